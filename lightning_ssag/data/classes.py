@@ -109,8 +109,10 @@ def _list_to_array(items: list[Any]) -> np.ndarray:
         items = [item.tolist() if isinstance(item, Tensor | np.ndarray) else item for item in items]
         kinds = set(map(type, items))
     if all(issubclass(kind, int | float | np.number | np.bool_) for kind in kinds):
-        return np.asarray(items)
-    if all(issubclass(kind, list | tuple) for kind in kinds):
+        array = np.asarray(items)
+        if array.dtype.kind != "f" or kinds != {int}:  # integers beyond int64, such as hashes, would be rounded
+            return array
+    elif all(issubclass(kind, list | tuple) for kind in kinds):
         if len(set(map(len, items))) > 1:
             raise ValueError(f"The labels are rows of different lengths, as in multi-label data. {_FIX}")
         entries = _list_to_array([entry for row in items for entry in row])

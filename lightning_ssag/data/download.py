@@ -1,0 +1,83 @@
+"""Downloads that fail within seconds and never leave half a file. torchvision's own wait for ever on a dead host."""
+
+import hashlib
+import http.client
+import os
+import queue
+import threading
+import urllib.request
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+_TIMEOUT_SECONDS = 4.0  # of silence, from one address
+
+
+class DownloadError(RuntimeError):
+    """A file could not be fetched. The message is a clause that says why."""
+
+
+def download(urls: Sequence[str], destination: Path, md5: str) -> None:
+    """Save the first of ``urls`` that yields a file with this checksum, unless ``LIGHTNING_SSAG_OFFLINE`` is set."""
+    if os.environ.get("LIGHTNING_SSAG_OFFLINE", "").strip().lower() not in ("", "0", "false", "no"):
+        raise DownloadError("LIGHTNING_SSAG_OFFLINE is set")
+    # A name of its own, since several ranks may download at once.
+    partial = destination.with_name(f".{destination.name}.{uuid.uuid4().hex}.part")
+    try:
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        partial.touch()
+    except OSError as error:
+        raise DownloadError(f"{destination.parent} cannot be written to: {error.strerror}") from None
+    failures = []
+    try:
+        for url in urls:
+            try:
+                checksum = _fetch(url, partial, destination.name)
+            except (OSError, http.client.HTTPException) as error:
+                failures.append(f"{url}: {getattr(error, 'reason', error)}")
+                continue
+            if checksum == md5:
+                partial.replace(destination)
+                return
+            failures.append(f"{url}: the file is cut off or is not the expected one")
+    finally:
+        partial.unlink(missing_ok=True)
+    raise DownloadError("; ".join(failures))
+
+
+def _fetch(url: str, path: Path, title: str) -> str:
+    checksum = hashlib.md5(usedforsecurity=False)
+    with (
+        _open(url) as response,
+        path.open("wb") as file,
+        tqdm(desc=title, total=response.length, unit="B", unit_scale=True, leave=False, delay=1) as progress,
+    ):
+        while chunk := response.read(1 << 16):
+            file.write(chunk)
+            checksum.update(chunk)
+            progress.update(len(chunk))
+    return checksum.hexdigest()
+
+
+def _open(url: str) -> Any:
+    """Open the address in a thread, because a socket's timeout does not cover looking up the host's name."""
+    outcome: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def connect() -> None:
+        try:
+            request = urllib.request.Request(url, headers={"User-Agent": "lightning-ssag"})
+            outcome.put(urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS))
+        except Exception as error:
+            outcome.put(error)
+
+    threading.Thread(target=connect, daemon=True).start()
+    try:
+        result = outcome.get(timeout=_TIMEOUT_SECONDS)
+    except queue.Empty:
+        raise TimeoutError("timed out") from None
+    if isinstance(result, Exception):
+        raise result
+    return result
