@@ -61,7 +61,7 @@ class Measurement:
     @property
     def gradient_squared(self) -> Tensor:
         """‖ḡ‖² of the whole data."""
-        return torch.stack([squared_norm(part) for part in self.gradient]).sum() - self.gradient_error.sum()
+        return _squared_norms(self.gradient).sum() - self.gradient_error.sum()
 
 
 def measure(
@@ -71,7 +71,8 @@ def measure(
     *,
     weights: Sequence[float] | None = None,
     class_sizes: Sequence[float] | None = None,
-    chunk_size: int = 64,
+    chunk_size: int | None = None,
+    keeps_order: bool = True,
     sketch: bool = False,
     counts: Sequence[int] | None = None,
     sum_over_ranks: Callable[[Tensor], Tensor] | None = None,
@@ -85,7 +86,8 @@ def measure(
         weights: Each class's weight. By default in proportion to `class_sizes`.
         class_sizes: If `members` were drawn without replacement, at least two where there are two, the sizes of the
             classes that they were drawn from (`math.inf` for a stream). By default they are the whole classes.
-        chunk_size: The most samples in one forward pass.
+        chunk_size: The most samples in one forward pass. By default it follows from the size of the activations.
+        keeps_order: Whether a batch has its samples in the order asked for. If not, no chunk mixes classes.
         sketch: Whether to fill `Measurement.sketches`.
         counts: With several ranks, each class's number of samples on all of them; `members` are this rank's.
         sum_over_ranks: With several ranks, sums a tensor over them.
@@ -93,73 +95,54 @@ def measure(
     named = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
     if not named:
         raise ValueError("The network has no parameter that requires a gradient, so there is no variance to split.")
-    if chunk_size < 1:
+    if chunk_size is not None and chunk_size < 1:
         raise ValueError(f"chunk_size must be at least 1, got {chunk_size}.")
     parameters = list(named.values())
     counts = [len(indices) for indices in members] if counts is None else counts
     class_sizes = counts if class_sizes is None else class_sizes
     weights = class_sizes if weights is None else weights
     total_weight = sum(weights)
+    shares = [weight / total_weight for weight in weights]
 
-    spread = _RunningSpread()
     sketcher = Sketcher() if sketch else None
-    class_within, class_squared, sketches = [], [], []
+    gradient: list[Tensor] = []
+    sum_norms, squares, sketches = [], [], []
     with isolated(module, parameters[0].device):
-        reader = MomentReader(parameters, loss_of, members, chunk_size)
-        within, overstated, gradient_error = parameters[0].new_zeros(3, len(parameters), dtype=reader.dtype)
-        for indices, count, size, weight in zip(members, counts, class_sizes, weights, strict=True):
-            moments = reader.read(indices, out_of=count)
+        reader = MomentReader(module, loss_of, chunk_size, keeps_order)
+        for moments, count, share in zip(reader.read(members), counts, shares, strict=True):
             if sum_over_ranks is not None:
                 moments = _summed(moments, sum_over_ranks)
-            squared = torch.stack([squared_norm(part) for part in moments.gradient])
-            # The sample variance S², with m − 1 below the line; the class's own variance is S²·(1 − 1/N_j).
-            variance = (moments.squares - squared).clamp_(min=0) * (count / (count - 1) if count > 1 else 0)
-            error_factor = 1 / count - 1 / size  # the variance of the mean of m out of N_j, over S²
-            share = weight / total_weight
-            within.add_(variance, alpha=share * (1 - 1 / size))
-            overstated.add_(variance, alpha=share * (1 - share) * error_factor)
-            gradient_error.add_(variance, alpha=share**2 * error_factor)
-            class_variance = variance.sum()
-            class_within.append(class_variance * (1 - 1 / size))
-            class_squared.append(squared.sum().sub_(class_variance, alpha=error_factor))
+            gradient = gradient or [torch.zeros_like(part) for part in moments.gradient]
+            for mean, part in zip(gradient, moments.gradient, strict=True):
+                mean.add_(part, alpha=share / count)
+            sum_norms.append(_squared_norms(moments.gradient))
+            squares.append(moments.squares)
             if sketcher is not None:
-                sketches.append(sketcher(moments.gradient))
-            spread.add(moments.gradient, share)
+                sketches.append(sketcher(moments.gradient) / count)
+
+    # From here on, a row for each class and a column for each parameter.
+    w, m, size = torch.tensor([shares, counts, class_sizes], dtype=reader.dtype).to(gradient[0].device).unsqueeze(2)
+    squared = torch.stack(sum_norms) / m**2  # ‖ḡ_j‖² of the samples at hand
+    variance = (torch.stack(squares) - m * squared).clamp(min=0) * (m > 1) / (m - 1).clamp(min=1)  # S_j²
+    within = variance * (1 - 1 / size)
+    error = variance * (1 / m - 1 / size)  # the variance of a mean of m out of N_j
+    spread = ((w * squared).sum(0) - _squared_norms(gradient)).clamp(min=0) * (len(shares) > 1)
     return Measurement(
         names=list(named),
         parameters=list(parameters),
-        between=spread.squares - overstated,
-        within=within,
-        class_within=torch.stack(class_within),
-        class_squared=torch.stack(class_squared),
-        gradient=spread.mean,
-        gradient_error=gradient_error,
+        between=spread - (w * (1 - w) * error).sum(0),
+        within=(w * within).sum(0),
+        class_within=within.sum(1),
+        class_squared=(squared - error).sum(1),
+        gradient=gradient,
+        gradient_error=(w**2 * error).sum(0),
         sketches=torch.stack(sketches) if sketch else None,
         obstacle=reader.obstacle,
     )
 
 
-class _RunningSpread:
-    """The weighted mean of vectors and Σ w‖v − mean‖², by Welford's updates, which do not cancel."""
-
-    mean: list[Tensor]
-    squares: Tensor
-
-    def __init__(self) -> None:
-        self.weight = 0.0
-
-    def add(self, vector: list[Tensor], weight: float) -> None:
-        before, self.weight = self.weight, self.weight + weight
-        if before == 0:
-            self.mean = [part.clone() for part in vector]
-            self.squares = vector[0].new_zeros(len(vector))
-            return
-        distances = []
-        for mean, part in zip(self.mean, vector, strict=True):
-            difference = part - mean
-            distances.append(squared_norm(difference))
-            mean.add_(difference, alpha=weight / self.weight)
-        self.squares.add_(torch.stack(distances), alpha=weight * before / self.weight)
+def _squared_norms(parts: list[Tensor]) -> Tensor:
+    return torch.stack([squared_norm(part) for part in parts])
 
 
 def _summed(moments: Moments, sum_over_ranks: Callable[[Tensor], Tensor]) -> Moments:

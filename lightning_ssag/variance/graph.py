@@ -6,9 +6,11 @@ the modules, shared weights, hooks, subclasses and functional calls need no care
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lightning_ssag.variance.axes import ELEMENTWISE, LOSSES, RESHAPES, Unproved, input_axis
@@ -19,8 +21,15 @@ _MEAN = 1  # ATen's code for reduction="mean"
 Edge = tuple[Any, int]  # a node, and which of its outputs
 
 
-def find_uses(loss: Tensor, num_samples: int) -> dict[int, list[Use]]:
-    """Every place where a parameter enters `loss`, by the parameter's `id`.
+@dataclass
+class Proof:
+    uses: dict[int, list[Use]] = field(default_factory=dict)  # where each parameter enters, by its `id`
+    class_means: list[Any] = field(default_factory=list)  # `nll_loss` nodes, which divide by the targets' weights
+    elements: int = 0  # in all the tensors between the parameters and the loss
+
+
+def prove(loss: Tensor, num_samples: int) -> Proof:
+    """Show that the samples of `loss` stay apart.
 
     The first axis of what the loss averages is taken for the samples if it has their number. That may be chance, so
     trust the result only if this also succeeds for another number of samples.
@@ -46,10 +55,10 @@ def contains_node(loss: Tensor, name: str) -> bool:
     return any(type(node).__name__ == name for node in seen)
 
 
-def _walk(loss: Tensor, num_samples: int) -> dict[int, list[Use]]:
-    uses: dict[int, list[Use]] = {}
+def _walk(loss: Tensor, num_samples: int) -> Proof:
+    proof = Proof()
     seen: dict[Edge, int] = {}
-    pending = [(edge, 1) for edge in _averaged(loss.grad_fn, num_samples)]
+    pending = [(edge, 1) for edge in _averaged(loss.grad_fn, num_samples, proof)]
     while pending:
         edge, outer = pending.pop()
         if edge in seen:
@@ -58,13 +67,13 @@ def _walk(loss: Tensor, num_samples: int) -> dict[int, list[Use]]:
             continue
         seen[edge] = outer
         node = edge[0]
-        name = type(node).__name__
+        name, output = type(node).__name__, _shape(edge)
+        proof.elements += prod(output)
         if name in RESHAPES or name in ELEMENTWISE:
             pending.append((node.next_functions[0], outer))
             continue
         if name == "AccumulateGrad":
             raise Unproved("a parameter has an axis of samples")
-        output = _shape(edge)
         layout = _locate(output, outer, num_samples)
         for slot, source in enumerate(node.next_functions):
             if source[0] is None:
@@ -73,25 +82,28 @@ def _walk(loss: Tensor, num_samples: int) -> dict[int, list[Use]]:
             axis = input_axis(node, slot, layout.axis, output, given)
             if axis is None:
                 parameter, transposed = _parameter_behind(source[0])
-                uses.setdefault(id(parameter), []).append(describe_use(node, slot, layout, given, transposed))
+                use = describe_use(node, slot, layout, given, transposed)
+                proof.uses.setdefault(id(parameter), []).append(use)
             elif given[axis] == output[layout.axis]:
                 pending.append((source, prod(given[:axis]) * layout.repeats))
             else:
                 raise Unproved(name)
-    return uses
+    return proof
 
 
-def _averaged(node: Any, num_samples: int) -> Iterator[Edge]:
+def _averaged(node: Any, num_samples: int, proof: Proof) -> Iterator[Edge]:
     """The tensors, with a row for each sample, of whose means the scalar `node` is a linear combination."""
     name = type(node).__name__
     sources = [edge for edge in getattr(node, "next_functions", ()) if edge[0] is not None]
     if name == "MeanBackward0" or (name in LOSSES and node._saved_reduction == _MEAN):
         rows = sources
+        if name == "NllLossBackward0":
+            proof.class_means.append(node)
     elif _is_sum_over_count(node, num_samples):
         rows = list(sources[0][0].next_functions)
     elif _is_linear(name, node, sources):
         for source, _ in sources:
-            yield from _averaged(source, num_samples)
+            yield from _averaged(source, num_samples, proof)
         return
     else:
         raise Unproved(f"the loss ends in {name}")
@@ -103,16 +115,20 @@ def _averaged(node: Any, num_samples: int) -> Iterator[Edge]:
 
 
 def _is_linear(name: str, node: Any, sources: list[Edge]) -> bool:
-    if name in ("MulBackward0", "MulBackward1", "DivBackward0", "DivBackward1"):
-        return len(sources) == 1 and (name.startswith("Mul") or node.next_functions[0][0] is not None)
-    return name in ("AddBackward0", "SubBackward0", "NegBackward0", "ToCopyBackward0")
+    if name in ("MulBackward0", "DivBackward0"):
+        if len(sources) != 1 or (name == "DivBackward0" and node.next_functions[0][0] is None):
+            return False
+        # A factor that was computed, not typed, may depend on the batch, as in `(w * losses).mean() / w.mean()`.
+        factor = node._saved_self if node.next_functions[0][0] is None else node._saved_other
+        return not isinstance(factor, Tensor) or factor.dtype in (torch.float64, torch.int64)
+    return name in ("AddBackward0", "SubBackward0", "MulBackward1", "DivBackward1", "NegBackward0", "ToCopyBackward0")
 
 
 def _is_sum_over_count(node: Any, num_samples: int) -> bool:
     if type(node).__name__ != "DivBackward0" or type(node.next_functions[0][0]).__name__ != "SumBackward0":
         return False
-    divisor = node._saved_other
-    return node.next_functions[1][0] is None and divisor.is_cpu and bool(divisor == num_samples)
+    divisor = torch.as_tensor(node._saved_other)
+    return divisor.is_cpu and not divisor.is_floating_point() and bool(divisor == num_samples)
 
 
 def _shape(edge: Edge) -> list[int]:

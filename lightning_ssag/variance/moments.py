@@ -1,102 +1,129 @@
-"""The mean gradient and the mean squared norm of a set of samples: all that the split needs to know of a class."""
+"""The sum of the gradients and of their squared norms over a class: all that the split needs to know of it."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from itertools import count
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.autograd.graph import GradientEdge
 
 from lightning_ssag.variance.axes import Unproved
-from lightning_ssag.variance.graph import contains_node, find_uses
-from lightning_ssag.variance.uses import squared_norm, sum_of_squared_norms, widened
+from lightning_ssag.variance.graph import Proof, contains_node, prove
+from lightning_ssag.variance.uses import squared_norm, squared_norms, summed_gradient, widened
 
 LossOf = Callable[[Tensor], Tensor]  # from sample indices, on the CPU, to the mean loss of those samples
 
+_CHUNK_ELEMENTS = 2**22  # activations in a chunk, unless its size is given
+_SMALL_NETWORK = 2**20  # parameters
+
 
 class Moments(NamedTuple):
-    gradient: list[Tensor]  # mean g_i: a flat tensor for each parameter
-    squares: Tensor  # mean ‖g_i‖²: a number for each parameter
+    gradient: list[Tensor]  # Σ g_i: a flat tensor for each parameter
+    squares: Tensor  # Σ ‖g_i‖²: a number for each parameter
 
 
 class MomentReader:
     """Takes samples in chunks where the graph proves that this is right, and else one by one with plain autograd."""
 
-    def __init__(self, parameters: Sequence[Tensor], loss_of: LossOf, members: Sequence[Tensor], chunk_size: int):
-        self.parameters = parameters
-        self.loss_of = loss_of
-        self.chunk_size = chunk_size
-        self.dtype = torch.float64 if any(p.dtype == torch.float64 for p in parameters) else torch.float32
+    def __init__(self, module: nn.Module, loss_of: LossOf, chunk_size: int | None, keeps_order: bool) -> None:
+        self.parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
+        self.dtype = torch.float64 if any(p.dtype == torch.float64 for p in self.parameters) else torch.float32
         self.obstacle: str | None = None  # why some samples went one by one
-        self._chunks_allowed = False
+        self._loss_of = loss_of
+        self._chunk_size = chunk_size
+        self._keeps_order = keeps_order
+        # Frozen layers leave no graph from which to judge their activations.
+        self._largest_chunk = 512 if sum(p.numel() for p in module.parameters()) <= _SMALL_NETWORK else 64
         self._reentrant = False
         self._copies = 1
-        if occupied := [indices for indices in members if len(indices)]:
-            self._rehearse(occupied)
 
-    def read(self, indices: Tensor, out_of: int) -> Moments:
-        """The sums over these samples, divided by `out_of`."""
-        total = None
-        for size, part in self._parts(indices):
-            share = size / out_of
-            if total is None:
-                total = part if share == 1 else Moments([g * share for g in part.gradient], part.squares * share)
+    def read(self, members: Sequence[Tensor]) -> Iterator[Moments]:
+        """The moments of each class in turn. A chunk may hold several classes, or part of one."""
+        sizes = [len(indices) for indices in members]
+        runs = self._runs(torch.cat(list(members)), list(accumulate(sizes)))
+        for size in sizes:
+            count, total = next(runs) if size else (0, self._zeros())
+            while count < size:
+                more, part = next(runs)
+                count += more
+                gradient = [a + b for a, b in zip(total.gradient, part.gradient, strict=True)]
+                total = Moments(gradient, total.squares + part.squares)
+            yield total
+
+    def _runs(self, indices: Tensor, class_ends: list[int]) -> Iterator[tuple[int, Moments]]:
+        """The length and the moments of consecutive runs of samples, each within one class and one chunk."""
+        for start, stop in pairwise(self._plan_chunks(indices, class_ends)):
+            chunk = indices[start:stop]
+            proof = self._backward(chunk) if len(chunk) > 1 else None
+            if proof is None:
+                yield from ((1, self._alone(index)) for index in chunk.split(1))
                 continue
-            for running, gradient in zip(total.gradient, part.gradient, strict=True):
-                running.add_(gradient, alpha=share)
-            total.squares.add_(part.squares, alpha=share)
-        if total is None:
-            zeros = self._flat([None] * len(self.parameters))
-            return Moments(zeros, zeros[0].new_zeros(len(zeros)))
-        return total
+            ends = class_ends[bisect_right(class_ends, start) : bisect_left(class_ends, stop)]
+            yield from self._together(proof, sorted({0, len(chunk), *(end - start for end in ends)}))
+            del proof  # before the next chunk needs the memory
 
-    def _rehearse(self, members: Sequence[Tensor]) -> None:
-        """Try the proof on a number of samples that no chunk has, so that no other axis can pass for theirs."""
-        sizes = {
-            size for indices in members for size in (min(len(indices), self.chunk_size), len(indices) % self.chunk_size)
-        }
-        size = next(size for size in count(2) if size not in sizes)
-        loss = self._loss(members[0][:1].repeat(size))
+    def _plan_chunks(self, indices: Tensor, class_ends: list[int]) -> Sequence[int]:
+        """Where chunks begin and end. The proof must hold at two sizes, or another axis could pass for the samples."""
+        loss = self._loss(indices[:1].repeat(2))
         try:
             if any(parameter.is_complex() for parameter in self.parameters):
                 raise Unproved("complex parameters")
-            find_uses(loss, size)
-            self._chunks_allowed = True
+            elements_each = max(1, prove(loss, 2).elements // 2)
+            size = self._chunk_size or min(max(_CHUNK_ELEMENTS // elements_each, 2), self._largest_chunk)
+            cuts = [0, len(indices)] if self._keeps_order else [0, *class_ends]
+            edges = [*(edge for start, stop in pairwise(cuts) for edge in range(start, stop, size)), len(indices)]
+            if any(stop - start == 2 for start, stop in pairwise(edges)):
+                prove(self._loss(indices[:1].repeat(3)), 3)
         except Unproved as obstacle:
             self.obstacle = str(obstacle)
             self._reentrant = contains_node(loss, "CheckpointFunctionBackward")
+            return range(len(indices) + 1)
+        return edges
 
-    def _parts(self, indices: Tensor) -> Iterator[tuple[int, Moments]]:
-        for start in range(0, len(indices), self.chunk_size):
-            chunk = indices[start : start + self.chunk_size]
-            if self._chunks_allowed and len(chunk) > 1 and (moments := self._together(chunk)) is not None:
-                yield len(chunk), moments
-            else:
-                yield from ((1, self._alone(index)) for index in chunk.split(1))
-
-    def _together(self, chunk: Tensor) -> Moments | None:
+    def _backward(self, chunk: Tensor) -> Proof | None:
+        """One pass that gives each use of a parameter its δ, and leaves out the parameters' own gradients."""
         loss = self._loss(chunk)
         try:
-            uses = find_uses(loss, len(chunk))
+            proof = prove(loss, len(chunk))
         except Unproved as obstacle:
             self.obstacle = str(obstacle)
             return None
-        arrived: dict[Any, Tensor] = {}
-        nodes = {use.node for parameter in self.parameters for use in uses.get(id(parameter), ())}
+        uses = [use for parameter in self.parameters for use in proof.uses.get(id(parameter), ())]
+        if not uses:
+            return None
+        # A node that runs gets its δ after the user's tensor hooks, while `grad` returns it from before them.
+        received: dict[Any, Tensor] = {}
+        nodes = list(dict.fromkeys(use.node for use in uses))
         with ExitStack() as hooks:
             for node in nodes:
-                hooks.enter_context(node.register_prehook(lambda deltas, node=node: arrived.update({node: deltas[0]})))
-            gradient = self._flat(self._gradients(loss))
-        with torch.no_grad():
-            squares = [
-                sum_of_squared_norms(own, [arrived[use.node] for use in own], parameter.numel())
-                if (own := uses.get(id(parameter)))
-                else gradient[0].new_zeros(())
-                for parameter in self.parameters
-            ]
-        # Each δ carries the 1/n of the mean: the sum of squares is n² too small, and their mean is wanted.
-        return Moments(gradient, torch.stack(squares).to(self.dtype) * len(chunk))
+                hooks.enter_context(node.register_prehook(lambda deltas, key=node: received.update({key: deltas[0]})))
+            for node in proof.class_means:
+                hooks.enter_context(node.register_hook(partial(_as_plain_mean, len(chunk))))
+            edges = [GradientEdge(node, 0) for node in nodes]
+            returned = torch.autograd.grad(loss, edges, torch.full_like(loss, len(chunk)))
+        delta_of = dict(zip(nodes, returned, strict=True)) | received
+        for use in uses:
+            use.delta = use.layout.by_sample(delta_of[use.node])
+        return proof
+
+    def _together(self, proof: Proof, edges: list[int]) -> Iterator[tuple[int, Moments]]:
+        uses = [(proof.uses.get(id(parameter)), parameter.numel()) for parameter in self.parameters]
+        zeros = partial(self.parameters[0].new_zeros, dtype=self.dtype)
+        with _no_autocast(self.parameters[0].device):
+            squares = torch.stack([squared_norms(own, numel) if own else zeros(edges[-1]) for own, numel in uses])
+        for start, stop in pairwise(edges):
+            run = slice(start, stop)
+            with _no_autocast(self.parameters[0].device):
+                gradient = [summed_gradient(own, run).to(self.dtype) if own else zeros(numel) for own, numel in uses]
+            yield stop - start, Moments(gradient, squares[:, run].sum(1, dtype=self.dtype))
+
+    def _zeros(self) -> Moments:
+        gradient = self._flat([None] * len(self.parameters))
+        return Moments(gradient, gradient[0].new_zeros(len(gradient)))
 
     def _alone(self, index: Tensor) -> Moments:
         try:
@@ -127,7 +154,7 @@ class MomentReader:
                 parameter.grad = gradient
 
     def _loss(self, indices: Tensor) -> Tensor:
-        loss = self.loss_of(indices)
+        loss = self._loss_of(indices)
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             found = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
             raise ValueError(f"The loss must be one number, the mean over the batch, but got {found}.")
@@ -140,3 +167,13 @@ class MomentReader:
             real = torch.view_as_real(dense.resolve_conj()) if dense.is_complex() else dense
             flat.append(widened(real).reshape(-1).to(self.dtype))
         return flat
+
+
+def _as_plain_mean(count: int, to_inputs: Sequence[Tensor], from_output: Sequence[Tensor]) -> tuple[Tensor]:
+    """`nll_loss` weighs the samples of a batch by their classes. For a sample on its own the weight cancels."""
+    return ((to_inputs[0] != 0) * (from_output[0] / -count),)
+
+
+def _no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()

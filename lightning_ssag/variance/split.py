@@ -15,7 +15,7 @@ def gradient_variance(
     inputs: Tensor,
     labels: Tensor | Sequence[int],
     *,
-    chunk_size: int = 64,
+    chunk_size: int | None = None,
 ) -> VarianceSplit:
     """Split the variance of these samples' gradients into the parts between and within classes.
 
@@ -32,7 +32,8 @@ def gradient_variance(
         loss_fn: `loss_fn(outputs, labels)` returns the mean over the samples, as `cross_entropy` does.
         inputs: The samples, along the first axis. They go to the network's device a chunk at a time.
         labels: Each sample's class as a whole number, with shape (N,) or (N, 1). They are grouped on the CPU.
-        chunk_size: The most samples in one forward pass. It bounds the memory and does not change the result.
+        chunk_size: The most samples in one forward pass. It bounds the memory and does not change the result. By
+            default it follows from the size of the activations.
 
     Raises:
         ValueError: If the labels are not one class for each sample, or the loss is not one number.

@@ -1,7 +1,7 @@
 """Each sample's part of a parameter's gradient, from an operation's input and the gradient δ of its output."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +21,7 @@ def widened(tensor: Tensor) -> Tensor:
 def squared_norm(tensor: Tensor) -> Tensor:
     flat = tensor.reshape(-1)
     # A dot product is the fastest, but its rounding error grows with the length; that of `sum` hardly does.
-    return flat.dot(flat) if len(flat) <= 2**18 else flat.square().sum()
+    return flat.dot(flat) if flat.numel() <= 2**18 else flat.square().sum()
 
 
 class Layout(NamedTuple):
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 
     def by_sample(self, tensor: Tensor) -> Tensor:
         """`tensor` with the samples on a new first axis; what one sample has of `axis` stays in its place."""
-        tensor = widened(tensor)
+        tensor = widened(tensor.detach())
         if self.axis == 0 and self.repeats == 1:
             return tensor.reshape(self.num_samples, -1, *tensor.shape[1:])
         split = tensor.unflatten(self.axis, (self.repeats, self.num_samples, -1))
@@ -42,25 +42,23 @@ class Layout(NamedTuple):
 
 @dataclass
 class Use:
-    """One place where a parameter enters the graph: as an input of `node` with this `shape`."""
+    """One place where a parameter enters the graph: as an input of `node` with this `shape`.
+
+    Its tensors have the samples on their first axis, as `Layout.by_sample` gives them.
+    """
 
     node: Any
     layout: Layout
     shape: Sequence[int]
     transposed: bool
+    delta: Tensor = field(init=False)  # known after the backward pass
 
-    def gradients(self, delta: Tensor, samples: slice) -> Tensor:
-        """The gradients of these samples, one after the other. `delta` has the samples on its first axis."""
+    def gradients(self, samples: slice, summed: bool) -> Tensor:
+        """The gradients of these samples one after the other, or their sum, in the parameter's order of elements."""
         raise NotImplementedError
 
-    def flat_gradients(self, delta: Tensor, samples: slice) -> Tensor:
-        gradients = self.gradients(delta, samples)
-        if self.transposed and len(self.shape) == 2:
-            gradients = gradients.reshape(-1, *self.shape).mT
-        return gradients.reshape(len(delta[samples]), -1)
-
-    def squared_norms(self, delta: Tensor) -> Tensor | None:
-        """Σ‖g_i‖² without forming any g_i, or None if forming them is cheaper."""
+    def squared_norms(self) -> Tensor | None:
+        """Each ‖g_i‖² without forming g_i, or None if forming it is cheaper."""
         return None
 
 
@@ -70,12 +68,10 @@ class Broadcast(Use):
 
     factor: Tensor | None = None
 
-    def gradients(self, delta: Tensor, samples: slice) -> Tensor:
-        terms = delta[samples]
-        if self.factor is not None:
-            terms = terms * self.layout.by_sample(self.factor)[samples]
+    def gradients(self, samples: slice, summed: bool) -> Tensor:
+        terms = self.delta[samples] if self.factor is None else self.delta[samples] * self.factor[samples]
         padding = [1] * (terms.ndim - 1 - len(self.shape))
-        return terms.sum_to_size(len(terms), *padding, *self.shape)
+        return terms.sum_to_size(1 if summed else terms.shape[0], *padding, *self.shape)
 
 
 @dataclass
@@ -84,18 +80,21 @@ class Product(Use):
 
     inputs: Tensor
 
-    def gradients(self, delta: Tensor, samples: slice) -> Tensor:
-        return self.layout.by_sample(self.inputs)[samples].mT @ delta[samples]
+    def gradients(self, samples: slice, summed: bool) -> Tensor:
+        inputs, delta = self.inputs[samples], self.delta[samples]
+        if summed:
+            inputs, delta = inputs.flatten(0, 1), delta.flatten(0, 1)
+        return delta.mT @ inputs if self.transposed else inputs.mT @ delta
 
-    def squared_norms(self, delta: Tensor) -> Tensor | None:
-        inputs = self.layout.by_sample(self.inputs)
-        positions = delta.shape[1]
+    def squared_norms(self) -> Tensor | None:
+        inputs, delta = self.inputs, self.delta
+        count, positions, _ = delta.shape
         if positions == 1:
-            return squared_norm(torch.linalg.vector_norm(inputs, dim=2) * torch.linalg.vector_norm(delta, dim=2))
+            return _row_squares(inputs) * _row_squares(delta)
         if positions * sum(self.shape) > self.shape[0] * self.shape[1]:
             return None
-        parts = _slices(len(delta), positions**2)
-        return torch.stack([((inputs[s] @ inputs[s].mT) * (delta[s] @ delta[s].mT)).sum() for s in parts]).sum()
+        parts = _slices(count, positions**2)
+        return torch.cat([((inputs[s] @ inputs[s].mT) * (delta[s] @ delta[s].mT)).sum((1, 2)) for s in parts])
 
 
 @dataclass
@@ -105,20 +104,22 @@ class Lookup(Use):
     indices: Tensor
     padding_index: int
 
-    def _rows(self, delta: Tensor, samples: slice) -> tuple[Tensor, Tensor]:
-        indices = self.layout.by_sample(self.indices)[samples].flatten(1).long()
-        return indices, delta[samples].flatten(1, -2) * (indices != self.padding_index).unsqueeze(2)
+    def _rows(self, samples: slice) -> tuple[Tensor, Tensor]:
+        indices = self.indices[samples].flatten(1).long()
+        return indices, self.delta[samples].flatten(1, -2) * (indices != self.padding_index).unsqueeze(2)
 
-    def gradients(self, delta: Tensor, samples: slice) -> Tensor:
-        indices, rows = self._rows(delta, samples)
+    def gradients(self, samples: slice, summed: bool) -> Tensor:
+        indices, rows = self._rows(samples)
+        if summed:
+            indices, rows = indices.reshape(1, -1), rows.flatten(0, 1).unsqueeze(0)
         return rows.new_zeros(len(rows), *self.shape).scatter_add_(1, indices.unsqueeze(2).expand_as(rows), rows)
 
-    def squared_norms(self, delta: Tensor) -> Tensor | None:
-        positions = self.indices.numel() // len(delta)
+    def squared_norms(self) -> Tensor | None:
+        positions = self.indices[0].numel()
         if positions**2 > self.shape[0] * self.shape[1]:
             return None
-        parts = (self._rows(delta, samples) for samples in _slices(len(delta), positions**2))
-        return torch.stack([((i.unsqueeze(1) == i.unsqueeze(2)) * (r @ r.mT)).sum() for i, r in parts]).sum()
+        parts = map(self._rows, _slices(len(self.delta), positions**2))
+        return torch.cat([((i.unsqueeze(1) == i.unsqueeze(2)) * (r @ r.mT)).sum((1, 2)) for i, r in parts])
 
 
 @dataclass
@@ -127,13 +128,12 @@ class Kernel(Use):
 
     inputs: Tensor
 
-    def gradients(self, delta: Tensor, samples: slice) -> Tensor:
-        node, inputs = self.node, self.layout.by_sample(self.inputs)[samples]
-        count = len(inputs)
+    def gradients(self, samples: slice, summed: bool) -> Tensor:
+        node, pair = self.node, (self.delta[samples], self.inputs[samples])
+        count = 1 if summed else len(pair[0])
         return torch.ops.aten.convolution_backward(
-            delta[samples].transpose(0, 1).flatten(1, 2),
-            inputs.transpose(0, 1).flatten(1, 2),
-            inputs.new_empty(count * self.shape[0], *self.shape[1:]),
+            *(tensor.flatten(0, 1) if summed else tensor.transpose(0, 1).flatten(1, 2) for tensor in pair),
+            self.inputs.new_empty(count * self.shape[0], *self.shape[1:]),
             None,
             node._saved_stride,
             node._saved_padding,
@@ -148,25 +148,27 @@ class Kernel(Use):
 def describe_use(node: Any, slot: int, layout: Layout, shape: Sequence[int], transposed: bool) -> Use:
     """How input `slot` of `node`, which all samples share, gets its gradient. Call it before the backward pass."""
     name = type(node).__name__
-    place = (node, layout, shape, transposed)
+    place, by_sample = (node, layout, shape, transposed), layout.by_sample
     if (name, slot) == ("AddmmBackward0", 2):
-        return Product(*place, node._saved_mat1)
+        return Product(*place, by_sample(node._saved_mat1))
     if (name, slot) == ("MmBackward0", 1):
-        return Product(*place, node._saved_self)
+        return Product(*place, by_sample(node._saved_self))
+    if transposed:
+        raise Unproved(f"a transposed parameter enters through {name}")
     if (name, slot) == ("ConvolutionBackward0", 1):
-        return Kernel(*place, node._saved_input)
+        return Kernel(*place, by_sample(node._saved_input))
     if name == "EmbeddingBackward0":
-        return Lookup(*place, node._saved_indices, signed(node._saved_padding_idx))
+        return Lookup(*place, by_sample(node._saved_indices), signed(node._saved_padding_idx))
     if name in ("AddmmBackward0", "ExpandBackward0") or (name == "AddBackward0" and node._saved_alpha == 1):
         return Broadcast(*place)
     if name == "MulBackward0":
         factor = node._saved_self if slot else node._saved_other
-        return Broadcast(*place, factor.expand(node._input_metadata[0].shape))
+        return Broadcast(*place, by_sample(factor.expand(node._input_metadata[0].shape)))
     if name == "NativeLayerNormBackward0":
-        return Broadcast(*place, _normalised(node) if slot == 1 else None)
+        return Broadcast(*place, by_sample(_normalised(node)) if slot == 1 else None)
     if name in ("ConvolutionBackward0", "NativeGroupNormBackward0") or name in BATCH_NORMS:
         channels = [*shape, *[1] * (len(node._input_metadata[0].shape) - 2)]
-        return Broadcast(node, layout, channels, False, _normalised(node) if slot == 1 else None)
+        return Broadcast(node, layout, channels, False, by_sample(_normalised(node)) if slot == 1 else None)
     raise Unproved(f"a parameter enters through {name}")
 
 
@@ -182,17 +184,29 @@ def _normalised(node: Any) -> Tensor:
     return ((inputs.reshape(len(mean), -1) - mean) * inverse_deviation).reshape(inputs.shape)
 
 
-def sum_of_squared_norms(uses: Sequence[Use], deltas: Sequence[Tensor], numel: int) -> Tensor:
-    """Σ‖g_i‖² over the samples, for a parameter of `numel` numbers with these uses and these δ."""
-    pairs = [(use, use.layout.by_sample(delta)) for use, delta in zip(uses, deltas, strict=True)]
-    first, delta = pairs[0]
-    if len(pairs) == 1 and (shortcut := first.squared_norms(delta)) is not None:
+def squared_norms(uses: Sequence[Use], numel: int) -> Tensor:
+    """Each sample's ‖g_i‖², for a parameter of `numel` numbers with these uses."""
+    if len(uses) == 1 and (shortcut := uses[0].squared_norms()) is not None:
         return shortcut
-    parts = []
-    for samples in _slices(len(delta), numel):
-        gradients = [use.flat_gradients(delta, samples) for use, delta in pairs]
-        parts.append(squared_norm(sum(gradients[1:], gradients[0])))
-    return sum(parts[1:], parts[0])
+    parts = _slices(len(uses[0].delta), numel)
+    return torch.cat([_row_squares(_over_uses(uses, samples, False).view(-1, numel)) for samples in parts])
+
+
+def summed_gradient(uses: Sequence[Use], samples: slice) -> Tensor:
+    """Σ g_i over these samples, flat."""
+    return _over_uses(uses, samples, True)
+
+
+def _over_uses(uses: Sequence[Use], samples: slice, summed: bool) -> Tensor:
+    total = uses[0].gradients(samples, summed).reshape(-1)
+    for use in uses[1:]:
+        total = total + use.gradients(samples, summed).reshape(-1)
+    return total
+
+
+def _row_squares(tensor: Tensor) -> Tensor:
+    rows = tensor.flatten(1)
+    return torch.linalg.vector_norm(rows, dim=1).square() if rows.shape[1] <= 2**12 else rows.square().sum(1)
 
 
 def _slices(num_samples: int, elements_each: int) -> list[slice]:

@@ -55,6 +55,12 @@ LOSSES = {
     "sum over count": (lambda o, y: squared_errors(o, y).sum() / len(y), True),
     "binary": (lambda o, y: F.binary_cross_entropy_with_logits(o[:, 0], (y > 0).float()), True),
     "two terms": (lambda o, y: F.cross_entropy(o, y) + 0.1 * o.abs().mean(), True),
+    "weights and smoothing": (
+        lambda o, y: F.cross_entropy(o, y, torch.tensor([1, 0.5, 1.5]), label_smoothing=0.2),
+        False,
+    ),
+    "own weights": (lambda o, y: (squared_errors(o, y).sum(1) * (y + 1)).mean() / (y + 1.0).mean(), False),
+    "an ignored class": (lambda o, y: F.cross_entropy(o, y, ignore_index=1), True),
     "sum": (lambda o, y: F.cross_entropy(o, y, reduction="sum"), False),
     "root of a mean": (lambda o, y: squared_errors(o, y).mean().sqrt(), False),
     "hinge": (F.multi_margin_loss, False),
@@ -89,7 +95,11 @@ def test_a_loss_that_breaks_on_one_sample():
     assert (float(split.between), float(split.within)) == pytest.approx(split_of(gradients, labels), rel=1e-5)
 
 
-@given(st.lists(st.integers(-3, 7), min_size=1, max_size=14), st.integers(1, 6), st.sampled_from([VECTOR, SEQUENCE]))
+@given(
+    st.lists(st.integers(-3, 7), min_size=1, max_size=14),
+    st.none() | st.integers(1, 6),
+    st.sampled_from([VECTOR, SEQUENCE]),
+)
 def test_any_labels_and_any_chunks(labels, chunk_size, shape):
     torch.manual_seed(len(labels))
     network = chain(linear(), nn.Tanh(), width=4 ** len(shape)).double()
@@ -114,6 +124,13 @@ def test_equals_backpack():
     assert float(split.total) == pytest.approx(variance(labels >= 0), rel=1e-4)
     within = sum(float((labels == j).float().mean()) * variance(labels == j) for j in range(3))
     assert float(split.within) == pytest.approx(within, rel=1e-4)
+
+
+def test_under_autocast():
+    network, (inputs, labels) = CASES["conv2d"].build(), samples((4, 4, 4))
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_exact(network, loss_of_any_label, inputs, labels, rel=0.01)
+        assert obstacle(network, loss_of_any_label, inputs, labels) is None
 
 
 def test_half_precision_is_summed_in_single():
