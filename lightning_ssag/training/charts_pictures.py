@@ -1,0 +1,102 @@
+"""Pictures of the classes, by name. With many classes each shows only those that matter most."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from lightning_ssag.variance.sketch import cosines
+
+MAX_CLASSES = 20
+_MAX_NAME_LENGTH = 18
+_MAX_ANNOTATED = 12  # with more classes, numbers in the cells would be too small
+
+
+def cosine_figure(sketches: Tensor, names: Sequence[str]) -> Figure:
+    """The cosines between the classes' mean gradients."""
+    shown = _largest(sketches.norm(dim=1))
+    title = "Cosines between the classes' gradients" + _selection("with the largest gradients", len(names))
+    figure, axes = _matrix(cosines(sketches[shown]), [names[j] for j in shown], title, cmap="RdBu_r", vmin=-1, vmax=1)
+    box = axes.get_position()
+    figure.colorbar(axes.images[0], figure.add_axes((box.x1 + 0.015, box.y0, 0.02, box.height)), ticks=[-1, 0, 1])
+    return figure
+
+
+def noise_figure(within: Tensor, names: Sequence[str]) -> Figure:
+    """Each class's within variance, the noisiest on top."""
+    shown = sorted(_largest(within), key=lambda j: float(within[j]))
+    labels = [_short(names[j]) for j in shown]
+    figure, axes = _figure(labels, "Gradient variance within each class" + _selection("noisiest", len(names)), False)
+    axes.barh(range(len(shown)), within[shown].nan_to_num(0, 0, 0).numpy(), color="#3b7dd8")
+    axes.set_yticks(range(len(shown)), labels, parse_math=False)
+    axes.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def confusion_figure(confusion: Tensor, names: Sequence[str]) -> Figure:
+    """Counts with the true class in rows. Colour marks the errors, which a full diagonal would drown."""
+    errors = confusion.to(torch.float32, copy=True).fill_diagonal_(0)
+    shown = _most_confused(errors)
+    counts, errors = confusion[shown][:, shown], errors[shown][:, shown]
+    peak = max(float(errors.max()), 1)
+    title = "Confusion: true class in rows, predicted in columns" + _selection("most confused", len(names))
+    figure, axes = _matrix(errors, [names[j] for j in shown], title, cmap="Oranges", vmin=0, vmax=peak)
+    for row, column in counts.nonzero().tolist():
+        colour = "white" if errors[row, column] > 0.6 * peak else "black"
+        size = 9 if len(shown) <= _MAX_ANNOTATED else 6
+        axes.text(column, row, f"{counts[row, column]:.0f}", ha="center", va="center", color=colour, size=size)
+    return figure
+
+
+def pixels(figure: Figure) -> np.ndarray:
+    """The figure as an array of height × width × RGB."""
+    canvas = FigureCanvasAgg(figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+def _largest(scores: Tensor) -> list[int]:
+    return sorted(scores.nan_to_num().topk(min(MAX_CLASSES, len(scores))).indices.tolist())
+
+
+def _most_confused(errors: Tensor) -> list[int]:
+    """Both classes of the largest errors: without its partner, a class would show none."""
+    size = len(errors)
+    if size <= MAX_CLASSES:
+        return list(range(size))
+    cells = errors.flatten().topk(MAX_CLASSES**2).indices.tolist()
+    return list(dict.fromkeys(j for cell in cells for j in divmod(cell, size)))[:MAX_CLASSES]
+
+
+def _selection(which: str, num_classes: int) -> str:
+    return f"\n{MAX_CLASSES} of {num_classes:,} classes: {which}" if num_classes > MAX_CLASSES else ""
+
+
+def _short(name: str) -> str:
+    name = "".join(character if character.isprintable() else " " for character in name)
+    return name if len(name) <= _MAX_NAME_LENGTH else name[: _MAX_NAME_LENGTH - 1] + "…"
+
+
+def _figure(labels: Sequence[str], title: str, labels_below: bool) -> tuple[Figure, Any]:
+    # Fixed margins: a layout engine would double the time.
+    margin = 0.06 + 0.013 * max(map(len, labels))
+    side = 0.88 - margin
+    figure = Figure(figsize=(6, 6), dpi=100)
+    figure.suptitle(title, y=0.94, va="center", size=13)
+    return figure, figure.add_axes((margin, margin, side, side) if labels_below else (margin, 0.07, side + 0.07, 0.81))
+
+
+def _matrix(values: Tensor, names: Sequence[str], title: str, **colours: Any) -> tuple[Figure, Any]:
+    labels = [_short(name) for name in names]
+    figure, axes = _figure(labels, title, True)
+    axes.imshow(values.to(torch.float32).numpy(), interpolation="nearest", **colours)
+    axes.set_xticks(range(len(labels)), labels, parse_math=False, rotation=90 if max(map(len, labels)) > 2 else 0)
+    axes.set_yticks(range(len(labels)), labels, parse_math=False)
+    return figure, axes

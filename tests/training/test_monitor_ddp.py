@@ -1,0 +1,56 @@
+"""Run as a script, this file is one of two ranks."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from lightning_ssag.training.monitor import GradientVarianceMonitor
+from tests.training.test_monitor import Ordinary, blobs, exact, fit, loader, logged_split, mlp, ratio_of
+
+
+def run_as_one_rank():
+    rank = int(os.environ["LOCAL_RANK"])
+    inputs, labels = blobs()
+    mine = (labels == 0) == bool(rank)  # so that no rank has every class
+    shard = DataLoader(TensorDataset(inputs[mine], labels[mine]), 4)
+    results = {}
+    shared = loader(4, sampler=DistributedSampler(range(len(labels)), 2, rank, shuffle=False))
+    for name, data in {"shared": shared, "sharded": shard}.items():
+        options = {"strategy": "ddp", "devices": 2, "max_steps": 3, "use_distributed_sampler": False}
+        watched, plain = Ordinary(), Ordinary()
+        log = fit(watched, data, GradientVarianceMonitor(1), **options)
+        fit(plain, data, **options)
+        torch.testing.assert_close(watched.state_dict(), plain.state_dict(), rtol=0, atol=0)
+        results[name] = {"split": logged_split(log), "ratio": log.series("noise_ratio")[0]}
+    Path(f"rank{rank}.json").write_text(json.dumps(results))
+
+
+def test_two_ranks_log_the_values_of_all_the_data():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    shared = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    shared["PYTHONPATH"] = str(Path(__file__).parents[2])
+    command = [sys.executable, "-m", "tests.training.test_monitor_ddp"]
+    ranks = [subprocess.Popen(command, env=shared | {"LOCAL_RANK": str(rank)}) for rank in range(2)]
+    try:
+        assert [process.wait(timeout=240) for process in ranks] == [0, 0]
+    finally:
+        for process in ranks:
+            process.kill()
+    first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in range(2))
+    assert first == second
+    for result in first.values():
+        assert result["split"] == pytest.approx(exact(mlp()), rel=1e-4)
+    assert first["shared"]["ratio"] == ratio_of(lambda gradients: gradients[:8].mean(0), 8)
+
+
+if __name__ == "__main__":
+    run_as_one_rank()
