@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from torchvision.datasets import CIFAR10
 
 from lightning_ssag.data.datamodule import SourcedDataModule, Splits
 from lightning_ssag.data.download import DownloadError, download
 from lightning_ssag.data.pixels import Pixels, SplitPlan, Statistics
 
-_ARCHIVE = "cifar-10-python.tar.gz"
-_FOLDER = "cifar-10-batches-py"
+_ARCHIVE = CIFAR10.filename
+_FOLDER = CIFAR10.base_folder
 _TRAIN_FILES = tuple(f"data_batch_{number}" for number in range(1, 6))
 _FILES = (*_TRAIN_FILES, "test_batch")
 _CLASS_NAMES = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
@@ -56,8 +57,6 @@ class CIFAR10DataModule(SourcedDataModule):
         """Download the archive, unless it is there, packed or unpacked."""
         if self._unpacked_folder() is not None or (self._root / _ARCHIVE).is_file():
             return
-        from torchvision.datasets import CIFAR10  # takes seconds, and the usual run does without it
-
         try:
             download([CIFAR10.url], self._root / _ARCHIVE, CIFAR10.tgz_md5)
         except DownloadError as error:

@@ -7,6 +7,7 @@ import torch
 from torch.utils.data import Subset
 
 from lightning_ssag.data.datamodule import SourcedDataModule, Splits
+from lightning_ssag.data.images import ClassFolders, class_folders, image_transform
 from lightning_ssag.data.split import check_size, stratified_split
 
 _VAL_FOLDERS = ("val", "valid", "validation")
@@ -48,9 +49,6 @@ class ImageFolderDataModule(SourcedDataModule):
         self._split_seed = split_seed
 
     def load_splits(self) -> Splits:
-        # torchvision takes seconds to import, and runs on other data do without it.
-        from lightning_ssag.data.images import ClassFolders, class_folders, image_transform
-
         if not self._root.is_dir():
             raise FileNotFoundError(f"{self._root} is not a folder. Set root (--data.root) to the images' folder.")
         plain = image_transform(self._image_size, self._normalize, augment=False)
@@ -67,4 +65,7 @@ class ImageFolderDataModule(SourcedDataModule):
         if val is None and self._val_size:
             kept, held = stratified_split(torch.tensor(whole.targets), self._val_size, self._split_seed)
             train, val = Subset(train, kept.tolist()), Subset(whole, held.tolist())
+        if has_splits and (self._root / "test").is_dir() and not class_folders(self._root / "test"):
+            notice = f"{self._root / 'test'} has no class folders, so there is no test set."
+            return Splits(train, val, class_names=list(whole.classes), notice=notice)
         return Splits(train, val, other_split("test"), class_names=list(whole.classes))

@@ -42,9 +42,8 @@ def classes_of(dataset: Any, labels: Any = None) -> Classes:
         return encode_labels(_scan(dataset, labels))
     if labels is None or isinstance(labels, str):
         key = labels
-        found = find_labels(dataset, key)
-        if found is None:
-            found = _scan(dataset, lambda sample: _label_of(sample, key))
+        stored = find_labels(dataset, key)
+        found = _scan(dataset, lambda sample: _label_of(sample, key)) if stored is None else stored
         return encode_labels(found, find_class_names(dataset, key))
     classes = encode_labels(labels)
     if len(classes.ids) != len(dataset):
@@ -62,7 +61,9 @@ def find_labels(dataset: Any, key: str | None = None) -> np.ndarray | None:
         return None if whole is None else whole[label_array(dataset.indices).astype(np.int64, copy=False)]
     if isinstance(dataset, ConcatDataset):
         parts = []
-        for part in filter(len, dataset.datasets):  # type: ignore[arg-type]
+        for part in dataset.datasets:
+            if isinstance(part, Sized) and len(part) == 0:
+                continue
             found = find_labels(part, key)
             if found is None:
                 return None
@@ -145,7 +146,7 @@ def _transformed(stored: np.ndarray, transform: Callable[[Any], Any]) -> np.ndar
     if stored.ndim > 1 or stored.dtype.kind == "f":
         return None
     classes = encode_labels(stored)
-    with isolate_rng():
+    with isolate_rng(include_cuda=False):
         before = _random_state()
         outputs = [transform(value) for value in classes.values]
         # Label noise, say: one draw must not move a whole class, and the stored labels are the better strata.
@@ -160,7 +161,8 @@ def _random_state() -> bytes:
 
 def _scan(dataset: Any, label_of: Callable[[Any], Any]) -> list[Any]:
     labels = []
-    with isolate_rng(), tqdm(range(len(dataset)), desc="Reading labels", unit=" samples", leave=False) as indices:
+    indices = tqdm(range(len(dataset)), desc="Reading labels", unit=" samples", leave=False)
+    with isolate_rng(include_cuda=False), indices:  # reading CUDA's state would start CUDA, and forbid a later fork
         for index in indices:
             label = label_of(dataset[index])
             if not isinstance(label, int | str):

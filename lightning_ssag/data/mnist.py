@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
+import torchvision.datasets
 
 from lightning_ssag.data.datamodule import SourcedDataModule, Splits
 from lightning_ssag.data.download import DownloadError, download
@@ -71,9 +72,9 @@ class MNISTDataModule(SourcedDataModule):
             raise ValueError(f"root must be the folder that holds {self._name}, but {self._root} is a file.")
         if self._download_failure is not None:
             return
+        source = getattr(torchvision.datasets, self._name)
         try:
-            for name in self._missing_files():
-                source, archive = self._torchvision_class(), f"{name}.gz"
+            for archive in [f"{name}.gz" for name in self._missing_files()]:
                 urls = [f"{mirror.rstrip('/')}/{archive}" for mirror in source.mirrors]
                 download(urls, self._root / self._name / "raw" / archive, dict(source.resources)[archive])
         except DownloadError as error:
@@ -109,13 +110,8 @@ class MNISTDataModule(SourcedDataModule):
     def _splits(self, train: Pixels, val: Pixels, test: Pixels, notice: str | None = None) -> Splits:
         train_set, test_set = (part.to_dataset(self._image_size, self._statistics) for part in (train, test))
         val_set = val.to_dataset(self._image_size, self._statistics) if len(val.labels) else None
-        names = list("0123456789") if self._name == "MNIST" else list(self._torchvision_class().classes)
+        names = list("0123456789") if self._name == "MNIST" else list(getattr(torchvision.datasets, self._name).classes)
         return Splits(train_set, val_set, test_set, class_names=names, notice=notice)
-
-    def _torchvision_class(self) -> Any:
-        import torchvision.datasets  # takes seconds, and the usual run does without it
-
-        return getattr(torchvision.datasets, self._name)
 
     def _candidates(self, name: str) -> list[Path]:
         folders = (self._root / self._name / "raw", self._root / self._name, self._root / "raw", self._root)

@@ -42,6 +42,19 @@ def test_split_folders_share_the_training_classes():
         load()
 
 
+def test_an_unlabelled_test_folder_is_left_out_with_a_notice():
+    write_image_folder("images/train", {"cat": 2, "dog": 2})
+    write_image_folder("images", {"test": 2})
+    splits = load()
+    assert splits.test is None
+    assert "test has no class folders" in splits.notice
+
+
+def test_training_batches_come_from_one_class():
+    data = ImageFolderDataModule(write_image_folder("images"), image_size=8, batch_size=9)
+    assert sorted(labels.tolist() for _, labels in data.train_dataloader()) == [[0] * 9, [1] * 9, [2] * 9]
+
+
 def test_train_may_be_a_class():
     write_image_folder("images", {"bus": 1, "train": 1})
     assert load(val_size=0).class_names == ["bus", "train"]

@@ -71,7 +71,7 @@ def test_a_subset_and_a_long_tail_change_the_training_split_only():
         assert (rows(splits.val), rows(splits.test)) == (rows(whole.val), rows(whole.test))
 
 
-@pytest.mark.filterwarnings("ignore:You passed in a `val_dataloader`")
+@pytest.mark.filterwarnings("ignore:You passed in a `val_dataloader`", "ignore:.*no gradient table")
 def test_a_trainer_gets_one_class_batches():
     seen = []
 
