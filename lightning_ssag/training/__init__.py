@@ -1,0 +1,1 @@
+"""LightningModules and callbacks: the only place where data meets optimizers."""

@@ -1,0 +1,104 @@
+"""What every optimizer here does once it has a direction: decay, move, and take the proximal step."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+from torch.utils.hooks import RemovableHandle
+
+from lightning_ssag.formats import FORMAT_VERSION, check_format
+
+# A float in an ordinary step. In a compiled block it is a tensor, so that a new value needs no new graph.
+Scalar = float | Tensor
+Prox = Callable[[Tensor, Scalar], Tensor]
+DirectionHook = Callable[[Sequence[Tensor], Sequence[Tensor]], None]
+
+
+def add_scaled(target: Tensor, other: Tensor, scale: Scalar) -> Tensor:
+    """target += scale · other, with no temporary when `scale` is a float."""
+    return target.add_(other * scale) if isinstance(scale, Tensor) else target.add_(other, alpha=scale)
+
+
+def proximal_step(param: Tensor, lr: Scalar, l1: float, prox: Prox | None) -> None:
+    if l1:
+        param.sub_(param.clamp(-lr * l1, lr * l1))  # type: ignore[arg-type]
+    if prox is not None:
+        param.copy_(prox(param, lr))
+
+
+def check_non_negative(**values: float) -> None:
+    for name, value in values.items():
+        if isinstance(value, str) or not 0 <= value < math.inf:
+            raise ValueError(f"{name} is {value!r}. Give a finite number that is 0 or more.")
+
+
+class DirectionOptimizer(Optimizer):
+    """W = prox(W − lr·(direction + weight_decay·W)). Subclasses say what the direction is."""
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], prox: Prox | None) -> None:
+        self.prox = prox
+        self._direction_hooks: OrderedDict[int, DirectionHook] = OrderedDict()
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        settings = {**self.defaults, **param_group}
+        names = ("lr", "weight_decay", "l1")
+        check_non_negative(**{name: settings[name] for name in names})
+        # A NumPy number would keep the state from loading with weights_only=True.
+        param_group.update({name: float(settings[name]) for name in names if not isinstance(settings[name], Tensor)})
+        super().add_param_group(param_group)
+
+    def register_direction_hook(self, hook: DirectionHook) -> RemovableHandle:
+        """Call `hook(params, directions)` for each parameter group, just before it moves."""
+        handle = RemovableHandle(self._direction_hooks)
+        self._direction_hooks[handle.id] = hook
+        return handle
+
+    def _move(self, group: dict[str, Any], lr: Scalar, params: Sequence[Tensor], directions: Iterable[Tensor]) -> None:
+        if self._direction_hooks:
+            directions = list(directions)
+            for hook in list(self._direction_hooks.values()):
+                hook(params, directions)
+        for param, direction in zip(params, directions, strict=True):
+            if group["weight_decay"]:
+                param.mul_(1 - lr * group["weight_decay"])
+            add_scaled(param, direction, -lr)
+            proximal_step(param, lr, group["l1"], self.prox)
+
+    def _parameters(self) -> list[Tensor]:
+        return list(chain.from_iterable(group["params"] for group in self.param_groups))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "format_version": FORMAT_VERSION}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a copy of the state. Torch's own loader would alias the tensors and cast them to the weights' dtype."""
+        check_format(state_dict, type(self).__name__)
+        keys = chain.from_iterable(group["params"] for group in state_dict["param_groups"])
+        saved = {param: state_dict["state"].get(key) for key, param in zip(keys, self._parameters(), strict=False)}
+        for param, entry in saved.items():
+            for tensor in (entry or {}).values():
+                if tensor.shape[tensor.dim() - param.dim() :] != param.shape:
+                    raise ValueError(
+                        f"The saved state has a tensor of shape {tuple(tensor.shape)} for a parameter of shape "
+                        f"{tuple(param.shape)}. It belongs to another model: build that one, or start a new optimizer."
+                    )
+        state = self.state
+        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        self.state = state  # others hold on to this mapping
+        state.clear()
+        for param, entry in saved.items():
+            if entry:
+                state[param] = {name: self._restore(param, name, tensor) for name, tensor in entry.items()}
+
+    def _restore(self, param: Tensor, name: str, saved: Tensor) -> Tensor:
+        return saved.to(param.device, param.dtype, copy=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Torch keeps three attributes only, which would lose the table in a copy or a spawned process.
+        own = {name: value for name, value in vars(self).items() if not name.startswith("_") and name != "step"}
+        return {**own, "_direction_hooks": OrderedDict()}

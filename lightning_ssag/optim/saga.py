@@ -1,0 +1,76 @@
+"""SAGA, with a row for each sample or each stratum, and its adaptive sampling probabilities."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_ssag.optim.base import Scalar, add_scaled
+from lightning_ssag.optim.tabled import Plan, TableOptimizer
+
+
+class SAGA(TableOptimizer):
+    """SAGA. With φ the mean gradient of a batch from stratum j, which was drawn with probability p_j:
+
+        W = prox(W − lr·(Σ w_j G_j + (w_j/p_j)·(φ − G_j) + weight_decay·W))
+        G_j = φ
+
+    The direction is an unbiased estimate of the full gradient. The classic form has a stratum for each sample.
+
+    Args:
+        adaptive: Remember each stratum's last ‖φ − G_j‖, for `adapt_probabilities`.
+
+    The other arguments are those of `SSAG`. Give `probabilities` unless all strata are drawn equally often.
+
+    Reference: Defazio, Bach and Lacoste-Julien, 2014.
+    """
+
+    def __init__(self, *args: Any, adaptive: bool = False, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.adaptive = adaptive
+        self.squared_changes: Tensor | None = None
+
+    def _direction(self, param: Tensor, gradient: Tensor, plan: Plan) -> Tensor:
+        change = gradient - self.table.row(param, plan.stratum)
+        if self.squared_changes is not None:
+            self.squared_changes[plan.stratum] += change.square().sum()
+        direction = add_scaled(self.table.total(param).clone(), change, plan.importance)
+        self.table.write(param, plan.stratum, plan.weight, gradient)
+        return direction
+
+    def _directions_by_group(
+        self, plan: Plan, gradients: Mapping[Tensor, Tensor]
+    ) -> Iterator[tuple[dict[str, Any], Scalar, list[Tensor], Iterable[Tensor]]]:
+        if self.adaptive:
+            if self.squared_changes is None:
+                self.squared_changes = torch.zeros(self.table.num_strata, device=self._parameters()[0].device)
+            self.squared_changes[plan.stratum] = 0
+        return super()._directions_by_group(plan, gradients)
+
+    def forget_strata(self) -> None:
+        super().forget_strata()
+        self.squared_changes = None
+
+    def adapt_probabilities(self, floor: float = 0.5) -> list[float]:
+        """Let p_j follow w_j·‖φ − G_j‖, mixed with a share `floor` of equal probabilities. Draw from the result.
+
+        This reads C numbers from the device, so call it between epochs.
+        """
+        if not self.adaptive:
+            raise ValueError("This SAGA does not record how its rows change. Build it with adaptive=True.")
+        if not 0 < floor <= 1:
+            raise ValueError(f"floor is {floor!r}. Give a share above 0 and at most 1.")
+        if self.squared_changes is not None:
+            scores = self.squared_changes.sqrt().cpu() * torch.tensor(self.table.weights)
+            if 0 < scores.sum() < torch.inf:
+                self.set_probabilities((1 - floor) * scores / scores.sum() + floor / len(scores))
+        return self.probabilities
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "squared_changes": self.squared_changes}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        saved = state_dict.get("squared_changes") if self.adaptive else None
+        self.squared_changes = None if saved is None else saved.to(self._parameters()[0].device, copy=True)

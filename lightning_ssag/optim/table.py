@@ -1,0 +1,162 @@
+"""The gradient table: a row for each stratum, and the weighted sum of the rows."""
+
+import math
+import operator
+from collections.abc import MutableMapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_ssag.optim.base import Scalar, add_scaled
+from lightning_ssag.optim.memory import check_fit
+
+Stratum = int | Tensor  # a tensor of shape (1,) in a compiled block
+Shares = Sequence[float] | Tensor
+
+_SUMMED_AT_ONCE = 1 << 22  # numbers; bounds the temporary when rows are converted to be summed
+
+
+def as_shares(values: Shares | None, count: int, name: str) -> list[float]:
+    """`count` non-negative floats, scaled to sum to 1. None means equal ones."""
+    if values is None:
+        return [1 / count] * count
+    shares = [float(value) for value in (values.tolist() if isinstance(values, Tensor) else values)]
+    if len(shares) != count:
+        raise ValueError(f"There are {len(shares)} {name} for {count} strata. Give one for each stratum.")
+    total = math.fsum(shares)
+    if not 0 < total < math.inf or min(shares) < 0:
+        raise ValueError(f"The {name} must be finite, 0 or more, and not all 0, but they begin {shares[:8]}.")
+    return [share / total for share in shares]
+
+
+def as_dtype(dtype: torch.dtype | str | None) -> torch.dtype | None:
+    found = getattr(torch, dtype.removeprefix("torch."), dtype) if isinstance(dtype, str) else dtype
+    if found is None or (isinstance(found, torch.dtype) and found.is_floating_point):
+        return found
+    raise ValueError(f"table_dtype is {dtype!r}. Give a floating-point type, such as bfloat16 or float32.")
+
+
+class GradientTable:
+    """For each parameter, `rows` of shape (C, *shape) and their weighted `sum`: (C+1)·P numbers in all.
+
+    A parameter gets its entry with its first gradient, so frozen layers cost nothing. The sum is kept in float32 or
+    better and follows the rows as they are stored, after any rounding to `dtype`.
+    """
+
+    def __init__(
+        self,
+        entries: MutableMapping[Tensor, dict[str, Tensor]],
+        dtype: torch.dtype | str | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        self.entries = entries
+        self.dtype = as_dtype(dtype)
+        self.device = None if device is None else torch.device(device)
+        self.weights: list[float] = []
+        self.updates = 0
+        self._written_at: list[int] = []
+        self._summed_at = 0
+
+    @property
+    def num_strata(self) -> int:
+        return len(self.weights)
+
+    def set_weights(self, weights: list[float]) -> None:
+        if self.weights and len(weights) != self.num_strata:
+            raise ValueError(f"The table has {self.num_strata} strata, and cannot change to {len(weights)}.")
+        if weights != self.weights:
+            self._written_at = self._written_at or [-1] * len(weights)
+            self.weights = weights
+            self.sum_afresh()
+
+    def check_stratum(self, stratum: Any) -> int:
+        try:
+            index = operator.index(stratum)
+        except TypeError:
+            raise ValueError(f"stratum is {stratum!r}. Give one integer: the stratum of the whole batch.") from None
+        if not 0 <= index < self.num_strata:
+            raise ValueError(f"stratum is {index}, but the table has the strata 0 to {self.num_strata - 1}.")
+        return index
+
+    def holds(self, param: Tensor) -> bool:
+        return "rows" in self.entries.get(param, ())
+
+    def placement(self, param: Tensor) -> tuple[torch.device, torch.dtype]:
+        return self.device or param.device, self.dtype or param.dtype
+
+    def reserve(self, params: Sequence[Tensor]) -> None:
+        """Allocate zero rows for `params`, after stating their size and checking that they fit."""
+        device, dtype = self.placement(params[0])
+        check_fit(self.num_strata, sum(param.numel() for param in params), dtype, device)
+        for param in params:
+            device, dtype = self.placement(param)
+            self.entries[param] = {
+                "rows": torch.zeros((self.num_strata, *param.shape), dtype=dtype, device=device),
+                "sum": torch.zeros_like(param, dtype=torch.promote_types(param.dtype, torch.float32)),
+            }
+
+    def row(self, param: Tensor, stratum: Stratum) -> Tensor:
+        """G_j, on the parameter's device. It may be a view, which the next `write` changes."""
+        rows = self.entries[param]["rows"]
+        return (rows.index_select(0, stratum)[0] if isinstance(stratum, Tensor) else rows[stratum]).to(param.device)
+
+    def total(self, param: Tensor) -> Tensor:
+        """Σ w_j G_j, which the caller must not change."""
+        return self.entries[param]["sum"]
+
+    def write(self, param: Tensor, stratum: Stratum, weight: Scalar, value: Tensor) -> Tensor:
+        """G_j = value. Returns the new total."""
+        entry = self.entries[param]
+        rows, total = entry["rows"], entry["sum"]
+        stored = value.to(rows.dtype)
+        add_scaled(total, self.row(param, stratum).to(total.dtype), -weight)
+        add_scaled(total, stored.to(total.dtype), weight)
+        if isinstance(stratum, Tensor):
+            rows.index_copy_(0, stratum, stored[None])
+        else:
+            rows[stratum].copy_(stored)
+        return total
+
+    def count_update(self, stratum: int) -> None:
+        self.updates += 1
+        self._written_at[stratum] = self.updates
+
+    def ages(self) -> Tensor:
+        """For each row that has been written, the number of updates since."""
+        return torch.tensor([self.updates - written for written in self._written_at if written >= 0])
+
+    def sum_afresh_if_due(self) -> None:
+        # Rounding errors gather in a running sum. An interval that grows with C keeps the mean cost of a step flat.
+        if self.updates - self._summed_at >= max(256, 16 * self.num_strata):
+            self.sum_afresh()
+
+    @torch.no_grad()
+    def sum_afresh(self) -> None:
+        self._summed_at = self.updates
+        for entry in self.entries.values():
+            if "rows" not in entry:
+                continue
+            rows, total = entry["rows"], entry["sum"]
+            weights = torch.tensor(self.weights, dtype=total.dtype, device=rows.device)
+            fresh = torch.zeros(total.numel(), dtype=total.dtype, device=rows.device)
+            count = max(1, _SUMMED_AT_ONCE // max(1, total.numel()))
+            for some_rows, their_weights in zip(rows.split(count), weights.split(count), strict=True):
+                # In place, because autocast would run the other form in half precision.
+                fresh.addmv_(some_rows.reshape(len(some_rows), total.numel()).T.to(total.dtype), their_weights)
+            total.copy_(fresh.view(total.shape))
+
+    def state_dict(self) -> dict[str, Any]:
+        """All but the entries, which are saved by the optimizer that owns their mapping."""
+        return {
+            "weights": list(self.weights),
+            "updates": self.updates,
+            "written_at": list(self._written_at),
+            "summed_at": self._summed_at,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.weights = list(state["weights"])
+        self.updates = state["updates"]
+        self._written_at = list(state["written_at"])
+        self._summed_at = state["summed_at"]

@@ -1,0 +1,133 @@
+"""An SSAGModule for classification."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torchmetrics import MeanMetric
+from torchmetrics.classification import MulticlassConfusionMatrix
+
+from lightning_ssag.data.classes import tag_names
+from lightning_ssag.data.sampler import check_choice
+from lightning_ssag.training.module import SSAGModule
+
+Criterion = Literal["cross_entropy", "squared_error"]
+
+_TARGET_KEYS = ("label", "labels", "target", "targets", "y")
+_MOST_CLASSES_LOGGED = 50
+
+
+class SSAGClassifier(SSAGModule):
+    """Trains `network` on batches of (inputs, integer targets).
+
+    It logs `loss`, `accuracy` and `balanced_accuracy` under `val/` and `test/`, and for up to 50 classes
+    `class_accuracy/<name>` too.
+
+    Args:
+        network: From inputs to one score for each class.
+        lr: The step size.
+        criterion: The loss. `squared_error` is half the squared distance from the one-hot target.
+
+    Attributes:
+        confusion: The last validation's or test's counts, with a row for each true class.
+    """
+
+    def __init__(
+        self, network: nn.Module, lr: float = 0.1, *, criterion: Criterion = "cross_entropy", **kwargs: Any
+    ) -> None:
+        super().__init__(lr=lr, **kwargs)
+        check_choice("criterion", criterion, Criterion)
+        self.network, self.criterion = network, criterion
+        self.confusion: Tensor | None = None
+        # For each loader. Made from its first batch, which shows the number of classes; they are no part of the weights.
+        self._metrics: dict[int, tuple[MeanMetric, MulticlassConfusionMatrix]] = {}
+
+    def forward(self, inputs: Any) -> Tensor:
+        return self.network(inputs)
+
+    def inputs_and_targets(self, batch: Any) -> tuple[Any, Tensor]:
+        """Override this for batches other than (inputs, targets, ...), or a dict of inputs and a label."""
+        if isinstance(batch, list | tuple) and len(batch) >= 2:
+            return batch[0], batch[1]
+        if isinstance(batch, Mapping) and len(batch) == 2 and (keys := [key for key in _TARGET_KEYS if key in batch]):
+            return next(value for key, value in batch.items() if key != keys[0]), batch[keys[0]]
+        raise ValueError(
+            f"SSAGClassifier cannot tell inputs from targets in this {type(batch).__name__}. "
+            "Yield (inputs, targets), or override inputs_and_targets(batch)."
+        )
+
+    def loss(self, batch: Any) -> Tensor:
+        inputs, targets = self.inputs_and_targets(batch)
+        return self._loss_of(self(inputs), _class_indices(targets))
+
+    def _loss_of(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        if self.criterion == "cross_entropy":
+            return functional.cross_entropy(outputs, targets)
+        one_hot = torch.zeros_like(outputs).scatter(1, targets[:, None], 1.0)
+        return (outputs - one_hot).square().sum(dim=1).mean() / 2
+
+    @property
+    def class_names(self) -> list[str]:
+        """The name of each row of `confusion`: the data module's, or else its number."""
+        names = getattr(self.trainer.datamodule, "class_names", None) or []  # type: ignore[attr-defined]
+        count = len(names) if self.confusion is None else len(self.confusion)
+        return [str(names[index]) if index < len(names) else str(index) for index in range(count)]
+
+    def _evaluate(self, batch: Any, stage: str, dataloader_idx: int) -> None:
+        inputs, targets = self.inputs_and_targets(batch)
+        outputs, targets = self(inputs), _class_indices(targets)
+        if dataloader_idx not in self._metrics:
+            confusion = MulticlassConfusionMatrix(outputs.shape[1], validate_args=False)
+            self._metrics[dataloader_idx] = (
+                MeanMetric(nan_strategy="disable").to(self.device),
+                confusion.to(self.device),
+            )
+        mean_loss, confusion = self._metrics[dataloader_idx]
+        mean_loss.update(self._loss_of(outputs, targets), len(targets))
+        confusion.update(outputs.argmax(dim=1), targets)
+
+    def on_validation_epoch_end(self) -> None:
+        super().on_validation_epoch_end()
+        self._log_metrics("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_metrics("test")
+
+    def _log_metrics(self, stage: str) -> None:
+        metrics, self._metrics = self._metrics, {}
+        for index, (mean_loss, matrix) in metrics.items():
+            self.confusion = matrix.compute().cpu()
+            right, sizes = self.confusion.diag(), self.confusion.sum(dim=1)
+            by_class = right / sizes
+            values = {
+                "loss": mean_loss.compute(),
+                "accuracy": right.sum() / sizes.sum(),
+                "balanced_accuracy": by_class.nanmean(),
+            }
+            if len(sizes) <= _MOST_CLASSES_LOGGED:
+                named = zip(tag_names(self.class_names), by_class, strict=True)
+                values.update({f"class_accuracy/{name}": value for name, value in named if not value.isnan()})
+            suffix = f"/dataloader_idx_{index}" if len(metrics) > 1 else ""
+            for name, value in values.items():  # all ranks have the same values, so `max` changes nothing
+                self.log(
+                    f"{stage}/{name}{suffix}",
+                    float(value),
+                    prog_bar=name == "accuracy",
+                    sync_dist=True,
+                    reduce_fx="max",
+                )
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        """The most likely class of each sample."""
+        if isinstance(batch, Mapping):
+            batch = self.inputs_and_targets(batch)
+        return self(batch[0] if isinstance(batch, list | tuple) else batch).argmax(dim=1)
+
+
+def _class_indices(targets: Tensor) -> Tensor:
+    """Targets as one integer for each sample, also from one-hot rows or a column."""
+    if targets.dim() == 2:
+        targets = targets[:, 0] if targets.shape[1] == 1 else targets.argmax(dim=1)
+    return targets.long()

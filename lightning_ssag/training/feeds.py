@@ -1,0 +1,137 @@
+"""Feeds: how training learns the strata, and the stratum of each batch, whatever loader it has."""
+
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from lightning_ssag.data.loader import StratifiedLoader
+from lightning_ssag.data.sampler import BatchInfo, StratifiedBatchSampler
+
+
+class Feed:
+    """Ordinary batches, about whose strata nothing is known."""
+
+    sampling = "mixed"
+    num_strata = 1
+    has_one_class_batches = False
+
+    def __init__(self, trainer: Trainer, accumulate: int) -> None:
+        self.trainer, self.accumulate = trainer, accumulate
+
+    def weights(self) -> list[float] | None:
+        return None
+
+    def probabilities(self) -> list[float] | None:
+        return None
+
+    def names(self) -> list[str]:
+        """What the rows stand for. A table fits only data that gives the same names."""
+        return []
+
+    def describe(self, batch: Any, batch_idx: int) -> BatchInfo:
+        """Call this once for each batch, in order."""
+        place = batch_idx % self.accumulate
+        closes = place == self.accumulate - 1 or ends_epoch(self.trainer, batch_idx)
+        return BatchInfo(0, 1 / self.accumulate, place == 0, closes, 0)
+
+    def updates_per_epoch(self) -> float:
+        batches = self.trainer.num_training_batches
+        return batches if batches == float("inf") else -(-batches // self.accumulate)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+class SamplerFeed(Feed):
+    """The user's DataLoader over a `StratifiedBatchSampler`."""
+
+    def __init__(self, trainer: Trainer, accumulate: int, sampler: StratifiedBatchSampler) -> None:
+        super().__init__(trainer, accumulate)
+        self.sampler, self.sampling, self.num_strata = sampler, sampler.sampling, sampler.num_strata
+        self.has_one_class_batches = (
+            sampler.sampling == "neyman"
+            or (sampler.sampling == "class" and 1 < sampler.num_strata > len(sampler.classes.names) / 2)
+        ) and len(sampler.classes.names) > 1
+        if (sampler.accumulate, sampler.world_size) != (accumulate, trainer.world_size):
+            raise ValueError(
+                f"The batches were laid out for accumulate={sampler.accumulate} and world_size={sampler.world_size}, "
+                f"but training accumulates {accumulate} on {trainer.world_size} processes. Pass the data module itself, "
+                "as fit(model, datamodule=...), or give StratifiedBatchSampler these values and its rank."
+            )
+        self._iteration: tuple[int, int] | None = None
+        self._infos: Iterator[BatchInfo] = iter(())
+
+    def weights(self) -> list[float]:
+        return self.sampler.weights
+
+    def probabilities(self) -> list[float]:
+        return self.sampler.probabilities
+
+    def names(self) -> list[str]:
+        if self.sampling == "sample":
+            return [
+                f"{self.num_strata} samples (label checksum {zlib.crc32(self.sampler.classes.ids.numpy().tobytes())})"
+            ]
+        return self.sampler.strata.names if self.num_strata > 1 else []
+
+    def describe(self, batch: Any, batch_idx: int) -> BatchInfo:
+        return self._cut_at_epoch_end(self._next_info(), batch_idx)
+
+    def _next_info(self) -> BatchInfo:
+        # Not by batch_idx: after a resume inside an epoch, a DataLoader starts again while batch_idx goes on.
+        if self._iteration != self.sampler.iteration:
+            self._iteration = self.sampler.iteration
+            self._infos = (info for _, info in self.sampler.batches(self._iteration[1]))
+        return next(self._infos)
+
+    def _cut_at_epoch_end(self, info: BatchInfo, batch_idx: int) -> BatchInfo:
+        return info if info.closes or not ends_epoch(self.trainer, batch_idx) else info._replace(closes=True)
+
+    def updates_per_epoch(self) -> float:
+        share = self.trainer.num_training_batches / len(self.trainer.train_dataloader)  # type: ignore[arg-type]
+        return max(1, round(self.sampler.schedule.updates_per_epoch * share))
+
+
+class LoaderFeed(SamplerFeed):
+    """Our own loader, which knows its place."""
+
+    @property
+    def loader(self) -> StratifiedLoader:
+        return self.trainer.train_dataloader  # type: ignore[return-value]
+
+    def probabilities(self) -> list[float]:
+        return self.loader.sampler.schedule.probabilities(self.loader.epoch).tolist()
+
+    def _next_info(self) -> BatchInfo:
+        return self.loader.info
+
+    def state_dict(self) -> dict[str, Any]:
+        # Lightning saves this too, but loses it when configure_optimizers asks for estimated_stepping_batches.
+        return {"loader": self.loader.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if "loader" in state:
+            self.loader.load_state_dict(state["loader"])
+
+
+def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:
+    return batch_idx + 1 >= trainer.num_training_batches or trainer.is_last_batch
+
+
+def find_feed(trainer: Trainer, accumulate: int) -> Feed:
+    """The feed of a Trainer whose training loader is set up."""
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if getattr(callback, "keeps_table", False) and callback.stratum_of is not None:
+            return callback.make_feed(trainer, accumulate)
+    loader = trainer.train_dataloader
+    if isinstance(loader, StratifiedLoader):
+        return LoaderFeed(trainer, accumulate, loader.sampler)
+    sampler = getattr(loader, "batch_sampler", None)
+    if isinstance(sampler, StratifiedBatchSampler):
+        return SamplerFeed(trainer, accumulate, sampler)
+    return Feed(trainer, accumulate)

@@ -1,0 +1,159 @@
+"""The feed for the user's own loader, whose batches name their stratum through `stratum_of`."""
+
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Trainer
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+
+from lightning_ssag.data.sampler import BatchInfo
+from lightning_ssag.training.feeds import Feed
+
+
+class LabelledFeed(Feed):
+    """Strata are numbers below `num_strata`, or names. Names that were not listed get rows as they first appear."""
+
+    sampling = "class"
+
+    def __init__(
+        self,
+        trainer: Trainer,
+        accumulate: int,
+        stratum_of: Callable[[Any], Any],
+        num_strata: int,
+        strata: Sequence[str | int] | None,
+        weights: Sequence[float] | None,
+    ) -> None:
+        super().__init__(trainer, accumulate)
+        self._stratum_of, self.num_strata = stratum_of, num_strata
+        self.has_one_class_batches = num_strata > 1
+        self._listed = strata is not None
+        self._rows = {name: row for row, name in enumerate(strata or ())}
+        self._numbered = False
+        self._weights = None if weights is None else list(weights)
+        self.visits = [0] * num_strata
+        self._window_stratum: Any = None
+
+    def weights(self) -> list[float] | None:
+        return self._weights
+
+    def names(self) -> list[str]:
+        return [str(name) for name in (self._rows if self._listed else range(self.num_strata))]
+
+    def describe(self, batch: Any, batch_idx: int) -> BatchInfo:
+        info = super().describe(batch, batch_idx)
+        name = self._read(batch, batch_idx)
+        self._check_ranks_agree(name, batch_idx)
+        if not info.opens and self._window_stratum not in (None, name):
+            raise ValueError(
+                f"Batch {batch_idx} is from stratum {name!r}, but is accumulated with batches from "
+                f"{self._window_stratum!r}. Make the loader give {self.accumulate} batches in a row from each stratum, "
+                "or set accumulate_grad_batches=1."
+            )
+        self._window_stratum, row = name, self._row(name, batch_idx)
+        self.visits[row] += info.closes
+        return info._replace(stratum=row)
+
+    def _read(self, batch: Any, batch_idx: int) -> Any:
+        answer = self._stratum_of(batch)
+        names = _distinct(answer)
+        if len(names) == 1 and np.ndim(answer.cpu() if isinstance(answer, Tensor) else answer) == 0:
+            # It read one sample, as in batch["source"][0]. Would another sample have given another answer?
+            names += [name for other in _rotations(batch) for name in _distinct(self._stratum_of(other))]
+            names = list(dict.fromkeys(names))
+        if len(names) != 1:
+            raise ValueError(
+                f"Batch {batch_idx} mixes the strata {names[:10]}. Each batch must come from one stratum: batch each "
+                "source on its own, or give your dataset to StratifiedClassDataModule with labels= naming the strata."
+            )
+        return names[0]
+
+    def _row(self, name: Any, batch_idx: int) -> int:
+        if name in self._rows:
+            return self._rows[name]
+        if not self._listed:
+            if isinstance(name, Integral) and not self._rows and 0 <= int(name) < self.num_strata:
+                self._numbered = True
+                return int(name)
+            if isinstance(name, str) and not self._numbered and len(self._rows) < self.num_strata:
+                if self._weights is not None:
+                    raise ValueError(
+                        f"Strata such as {name!r} have no order for weights= to follow. Pass strata=[...]."
+                    )
+                return self._rows.setdefault(name, len(self._rows))
+        known = list(self._rows) or f"0 to {self.num_strata - 1}"
+        raise ValueError(
+            f"Batch {batch_idx} names the unknown stratum {name!r}; the strata are {known}. Raise num_strata, or list "
+            "every stratum in strata=[...]."
+        )
+
+    def _check_ranks_agree(self, name: Any, batch_idx: int) -> None:
+        if self.trainer.world_size == 1:
+            return
+        strategy = self.trainer.strategy
+        codes = strategy.all_gather(torch.tensor(zlib.crc32(repr(name).encode()), device=strategy.root_device))
+        if (codes != codes[0]).any():
+            raise ValueError(
+                f"The ranks disagree on the stratum of batch {batch_idx}; rank {self.trainer.global_rank} has {name!r}. "
+                "Their gradients are averaged into one row, so all ranks must visit the strata in the same order: "
+                "seed that choice alike on every rank, or use StratifiedClassDataModule."
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"rows": list(self._rows), "visits": list(self.visits)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if "rows" in state:
+            self._rows = {name: row for row, name in enumerate(state["rows"])} or self._rows
+            self.visits = list(state["visits"])
+
+
+def _distinct(answer: Any) -> list[Any]:
+    """The different strata in an answer of `stratum_of`, as builtins."""
+    if isinstance(answer, Tensor | np.ndarray | np.generic):
+        values = answer.reshape(-1).tolist()
+    elif isinstance(answer, list | tuple):
+        values = [value for item in answer for value in _distinct(item)]
+    else:
+        values = [answer]
+    return list(dict.fromkeys(int(v) if isinstance(v, float) and v.is_integer() else v for v in values))
+
+
+class _Column(type):
+    """Matches whatever has one plain value for each sample: a vector, or a list of strings or numbers."""
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        if isinstance(value, Tensor | np.ndarray):
+            return value.ndim > 0 and len(value) == np.prod(value.shape) > 1
+        return isinstance(value, list | tuple) and len(value) > 1 and all(isinstance(v, str | int) for v in value)
+
+
+_COLUMN = _Column("Column", (), {})
+
+
+def _rotations(batch: Any) -> Iterator[Any]:
+    """For each column that is not constant, the batch turned so that a sample which differs comes first."""
+    columns: list[Any] = []
+    lengths: set[int] = set()
+    apply_to_collection(batch, _COLUMN, lambda column: columns.append(column) or column, allow_frozen=True)  # type: ignore[func-returns-value]
+    apply_to_collection(batch, Tensor, lambda tensor: lengths.update(tensor.shape[:1]) or tensor, allow_frozen=True)  # type: ignore[func-returns-value]
+    shifts = set()
+    for column in columns:
+        values = column.reshape(-1).tolist() if isinstance(column, Tensor | np.ndarray) else column
+        if not lengths or len(values) in lengths:
+            shifts.add(next((index for index, value in enumerate(values) if value != values[0]), 0))
+    for shift in sorted(shifts - {0}):
+        yield apply_to_collection(batch, _COLUMN, _rotate, shift, allow_frozen=True)
+
+
+def _rotate(column: Any, shift: int) -> Any:
+    if isinstance(column, Tensor):
+        return column.roll(-shift, 0)
+    if isinstance(column, np.ndarray):
+        return np.roll(column, -shift, 0)
+    return column if hasattr(column, "_fields") else column[shift:] + column[:shift]

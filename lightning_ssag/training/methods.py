@@ -1,0 +1,100 @@
+"""The methods by name: the optimizer that each is, and the batches that it needs."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+
+from lightning_ssag.optim import SAG, SAGA, SSAG, SVRG
+from lightning_ssag.optim.base import proximal_step
+from lightning_ssag.optim.tabled import TableOptimizer
+
+if TYPE_CHECKING:
+    from lightning_ssag.training.module import SSAGModule
+
+Method = Literal["ssag", "sag", "saga", "svrg", "sgd", "sgd_ss", "fgd", "adam"]
+
+TABLE_METHODS: dict[str, type[TableOptimizer]] = {"ssag": SSAG, "sag": SAG, "saga": SAGA}
+DEFAULT_SAMPLING = {
+    "ssag": "class",
+    "sag": "sample",
+    "saga": "class",
+    "svrg": "mixed",
+    "sgd": "mixed",
+    "sgd_ss": "stratified",
+    "fgd": "full",
+    "adam": "mixed",
+}
+
+
+def check_method(module: "SSAGModule") -> None:
+    """Refuse settings that the method would ignore, or get wrong."""
+    method = module.method
+    if module.momentum and method not in ("sgd", "sgd_ss", "fgd"):
+        raise ValueError(
+            f"momentum is {module.momentum}, but method={method!r} has none. Use method='sgd', or drop it."
+        )
+    if (module.l1 or module.prox) and (module.momentum or method == "adam"):
+        raise ValueError("A proximal step (l1 or prox) is not right after Adam or momentum. Choose another method.")
+    if method == "svrg" and module.gradient_clip_val:
+        raise ValueError("Clipping would undo SVRG's correction. Drop gradient_clip_val, and lower lr instead.")
+
+
+def build_optimizer(module: "SSAGModule") -> Optimizer:
+    optimizer = _build(module)
+    if module.gradient_clip_val:
+        # In the step itself, since by then a GradScaler has unscaled the gradients.
+        optimizer.register_step_pre_hook(
+            lambda *_: module.clip([param.grad for param in module.parameters() if param.grad is not None])
+        )
+    return optimizer
+
+
+def _build(module: "SSAGModule") -> Optimizer:
+    shared: dict[str, Any] = {"lr": module.lr, "weight_decay": module.weight_decay}
+    proximal: dict[str, Any] = {"l1": module.l1, "prox": module.prox}
+    if module.method in TABLE_METHODS:
+        groups = group_parameters(module, module.table_params)
+        table: dict[str, Any] = {"table_dtype": module.table_dtype, "table_device": module.table_device}
+        return TABLE_METHODS[module.method](groups, **shared, **proximal, **table)
+    if module.method == "svrg":
+        return SVRG(module.parameters(), buffers=module.buffers(), **shared, **proximal)
+    if module.method == "adam":
+        # A fused optimizer unscales inside its step, too late for clipping.
+        fused = (
+            module.device.type in ("cpu", "cuda") and getattr(module.trainer.precision_plugin, "scaler", None) is None
+        )
+        return torch.optim.Adam(module.parameters(), fused=fused, **shared)
+    optimizer = torch.optim.SGD(module.parameters(), momentum=module.momentum, **shared)
+    if module.l1 or module.prox:
+
+        @torch.no_grad()
+        def take_proximal_step(*_: Any) -> None:
+            for group in optimizer.param_groups:
+                for param in group["params"]:
+                    if param.grad is not None:
+                        proximal_step(param, group["lr"], **proximal)
+
+        optimizer.register_step_post_hook(take_proximal_step)
+    return optimizer
+
+
+def group_parameters(module: nn.Module, table_params: Sequence[str] | None) -> list[dict[str, Any]]:
+    """One group with rows, of the named submodules and parameters or else of all, and one of the rest without."""
+    if table_params is None:
+        return [{"params": list(module.parameters())}]
+    named, chosen = dict(module.named_parameters()), set()
+    for part in [table_params] if isinstance(table_params, str) else table_params:
+        matches = {name for name in named if f".{part}." in f".{name}."}
+        if not matches:
+            raise ValueError(
+                f"table_params names {part!r}, which no parameter matches. The last are {list(named)[-4:]}."
+            )
+        chosen |= matches
+    groups = [
+        {"params": [param for name, param in named.items() if (name in chosen) == table], "table": table}
+        for table in (True, False)
+    ]
+    return [group for group in groups if group["params"]]

@@ -1,0 +1,267 @@
+"""The LightningModule that trains with any of the methods, under manual optimization."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities import move_data_to_device, rank_zero_info
+from lightning.pytorch.utilities.data import extract_batch_size
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
+
+from lightning_ssag.data.sampler import check_at_least, check_choice
+from lightning_ssag.formats import FORMAT_VERSION, check_format
+from lightning_ssag.optim.base import check_non_negative
+from lightning_ssag.optim.table import as_dtype
+from lightning_ssag.optim.tabled import TableOptimizer
+from lightning_ssag.training import resume
+from lightning_ssag.training.clipping import ClipAlgorithm, clip
+from lightning_ssag.training.feeds import find_feed
+from lightning_ssag.training.hyperparameters import plain_values, save_plain_hyperparameters
+from lightning_ssag.training.methods import DEFAULT_SAMPLING, TABLE_METHODS, Method, build_optimizer, check_method
+from lightning_ssag.training.preflight import check_run
+from lightning_ssag.training.schedulers import LinearDecay, planned_updates
+from lightning_ssag.training.strategies import check_strategy
+from lightning_ssag.training.tables import bind_table
+from lightning_ssag.training.updater import Updater
+
+_STATE_KEY = "lightning_ssag"
+_OPTIMIZER_SETTINGS = ("lr", "weight_decay", "l1", "momentum")
+
+Interval = Literal["step", "epoch"]
+
+
+class DivergenceError(RuntimeError):
+    """The weights are no longer finite."""
+
+
+class SSAGModule(LightningModule):
+    """Subclass this and write `loss(batch)`. It logs `train/loss`, `val/loss` and `test/loss`.
+
+    `global_step`, and so `max_steps` and a checkpoint's `every_n_train_steps`, count updates.
+
+    Args:
+        lr: The step size.
+        method: The update rule. The data module gives it the batches that it needs.
+        weight_decay: An L2 penalty on today's weights.
+        l1: An L1 penalty, taken as a proximal step.
+        momentum: For sgd, sgd_ss and fgd.
+        lr_decay: Over this last share of the run, from 0 to 1, the step size falls in a straight line to zero.
+        scheduler: In place of `lr_decay`: a function from the optimizer to any scheduler.
+        scheduler_interval: Whether `scheduler` steps after each update or after each epoch.
+        scheduler_monitor: The metric that ReduceLROnPlateau follows.
+        gradient_clip_val: Clip each update's gradient to this, before it enters the table.
+        gradient_clip_algorithm: Clip the norm, or each value.
+        accumulate_grad_batches: Batches in one update. They all come from one stratum.
+        compile: Compile the updates of a block with torch.compile. It pays in long runs of small batches.
+        snapshot_every: For svrg: updates between snapshots, by default an epoch's.
+        prox: Your own proximal operator: `prox(param, lr)` returns the parameter's new value.
+        table_dtype: The rows' dtype, such as bfloat16. By default the parameters'.
+        table_device: Where the rows live, such as cpu. By default with the parameters.
+        table_params: Keep rows only for these submodules or parameters, by name. The rest take plain steps.
+        allow_batch_norm: Accept BatchNorm in training mode, for strata that each hold all classes.
+        on_changed_strata: What to do with a checkpoint whose strata are not the data's: refuse it, or keep its weights
+            and reset the table.
+
+    Attributes:
+        gradient_evaluations: How many samples' gradients the run has computed, on all ranks.
+
+    Raises:
+        DivergenceError: If the weights stop being finite. No checkpoint is written from then on.
+    """
+
+    takes_blocks = True
+
+    def __init__(
+        self,
+        lr: float = 0.1,
+        *,
+        method: Method = "ssag",
+        weight_decay: float = 0.0,
+        l1: float = 0.0,
+        momentum: float = 0.0,
+        lr_decay: float = 0.0,
+        scheduler: Callable[[Optimizer], LRScheduler] | None = None,
+        scheduler_interval: Interval = "step",
+        scheduler_monitor: str = "val/loss",
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: ClipAlgorithm = "norm",
+        accumulate_grad_batches: int = 1,
+        compile: bool = False,
+        snapshot_every: int | None = None,
+        prox: Callable[[Tensor, Any], Tensor] | None = None,
+        table_dtype: str | None = None,
+        table_device: str | None = None,
+        table_params: list[str] | None = None,
+        allow_batch_norm: bool = False,
+        on_changed_strata: resume.OnChangedStrata = "refuse",
+    ) -> None:
+        super().__init__()
+        check_choice("method", method, Method)
+        check_choice("scheduler_interval", scheduler_interval, Interval)
+        check_choice("gradient_clip_algorithm", gradient_clip_algorithm, ClipAlgorithm)
+        check_choice("on_changed_strata", on_changed_strata, resume.OnChangedStrata)
+        check_non_negative(lr=lr, weight_decay=weight_decay, l1=l1, momentum=momentum)
+        check_non_negative(gradient_clip_val=gradient_clip_val or 0)
+        check_at_least(1, accumulate_grad_batches=accumulate_grad_batches, snapshot_every=snapshot_every)
+        if not 0 <= lr_decay <= 1:
+            raise ValueError(f"lr_decay is {lr_decay}. Give the share of the run in which lr falls, from 0 to 1.")
+        if lr_decay and scheduler is not None:
+            raise ValueError(
+                "lr_decay and scheduler would both set the step size. Set lr_decay to 0, or drop scheduler."
+            )
+        save_plain_hyperparameters(self)
+        self.automatic_optimization = False
+        self.lr, self.weight_decay, self.l1, self.momentum = float(lr), float(weight_decay), float(l1), float(momentum)
+        self.method, self.prox, self.snapshot_every = method, prox, snapshot_every
+        self.scheduler, self.scheduler_monitor = scheduler, scheduler_monitor
+        self.scheduler_interval = "step" if lr_decay else scheduler_interval
+        self.gradient_clip_val, self.gradient_clip_algorithm = gradient_clip_val, gradient_clip_algorithm
+        self.accumulate_grad_batches, self.compile_blocks = accumulate_grad_batches, compile
+        self.table_dtype, self.table_device, self.table_params = as_dtype(table_dtype), table_device, table_params
+        self.allow_batch_norm, self.on_changed_strata = allow_batch_norm, on_changed_strata
+        self.gradient_evaluations = 0
+        self._decay = LinearDecay(float(lr_decay)) if lr_decay else None
+        self._updater: Updater | None = None
+        self._saved: dict[str, Any] | None = None
+        check_method(self)
+
+    def loss(self, batch: Any) -> Tensor:
+        """The mean loss of the samples in `batch`."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define loss(batch), which returns the batch's mean loss."
+        )
+
+    @property
+    def default_sampling(self) -> str:
+        return DEFAULT_SAMPLING[self.method]
+
+    @property
+    def keeps_table(self) -> bool:
+        return self.method in TABLE_METHODS
+
+    def configure_optimizers(self) -> Any:
+        check_strategy(self.trainer)
+        optimizer = build_optimizer(self)
+        if self._decay is not None:
+            decay = self._decay  # LambdaLR would save an object's attributes, and so an earlier run's length
+            return [optimizer], [LambdaLR(optimizer, lambda update: decay.factor(update))]
+        if self.scheduler is not None:
+            return {"optimizer": optimizer, "lr_scheduler": self.scheduler(optimizer)}
+        return optimizer
+
+    def clip(self, gradients: Sequence[Tensor]) -> None:
+        if self.gradient_clip_val:
+            clip(gradients, self.gradient_clip_val, self.gradient_clip_algorithm)
+
+    def to_training_device(self, batch: Any) -> Any:
+        """For batches that are fetched outside the Trainer's loop."""
+        return move_data_to_device(self.trainer.precision_plugin.convert_input(batch), self.device)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        if self._updater is None or self._updater.optimizer is not self.trainer.optimizers[0]:
+            raise RuntimeError(f"{type(self).__name__}.on_train_start must call super().on_train_start().")
+        if self._saved is not None:
+            resume.resume_process(self._saved, self._updater.feed, self)
+            self._saved = None
+        before = self.global_step
+        loss = self._updater.run(batch, batch_idx)
+        every = max(1, self.trainer.log_every_n_steps)
+        if self.global_step // every > before // every:
+            self._stop_if_diverged()
+        self.log("train/loss", loss, prog_bar=self.trainer.progress_bar_callback is not None, batch_size=1)
+        self._log_step()
+        return loss
+
+    def on_train_start(self) -> None:
+        optimizer, saved = self.trainer.optimizers[0], self._saved
+        feed = find_feed(self.trainer, self.accumulate_grad_batches)
+        check_run(self, feed)
+        self._updater = Updater(self, feed)
+        self.gradient_evaluations = 0
+        if saved is not None:
+            if not resume.resume_feed(saved, feed, self.on_changed_strata) and isinstance(optimizer, TableOptimizer):
+                optimizer.forget_strata()
+            self._apply_changed_settings(optimizer, saved["settings"])
+            self.gradient_evaluations = saved["gradient_evaluations"]
+            self._updater.clock.load_state_dict(saved["schedulers"])
+        if isinstance(optimizer, TableOptimizer):
+            bind_table(optimizer, feed)
+        if self._decay is not None:
+            self._decay.updates = planned_updates(self.trainer, feed.updates_per_epoch())
+
+    def _apply_changed_settings(self, optimizer: Optimizer, saved: dict[str, float]) -> None:
+        """The optimizer's saved state brings its old settings back. Where the user has changed one, theirs holds."""
+        for name, old in saved.items():
+            new = getattr(self, name)
+            if new == old:
+                continue
+            rank_zero_info(f"The checkpoint was trained with {name}={old:g}. The run goes on with {name}={new:g}.")
+            for group in optimizer.param_groups:
+                for key in {name, f"initial_{name}"} & group.keys():
+                    group[key] = group[key] * new / old if old else new
+            for config in self.trainer.lr_scheduler_configs if name == "lr" else ():
+                if hasattr(config.scheduler, "base_lrs"):
+                    config.scheduler.base_lrs = [group["initial_lr"] for group in optimizer.param_groups]
+
+    def _log_step(self) -> None:
+        """Put updates on the loggers' x axis, where Lightning would count its own batches."""
+        if self._updater is not None and self._updater.batches_differ_from_updates and self.trainer.state.fn == "fit":
+            self.log(
+                "step", float(self.global_step), batch_size=1, reduce_fx="max", sync_dist=not self.trainer.training
+            )
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, "val", dataloader_idx)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, "test", dataloader_idx)
+
+    def _evaluate(self, batch: Any, stage: str, dataloader_idx: int) -> None:
+        self.log(f"{stage}/loss", self.loss(batch), batch_size=extract_batch_size(batch), sync_dist=True)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_step()
+
+    def on_train_end(self) -> None:
+        self._stop_if_diverged()
+
+    def _stop_if_diverged(self) -> None:
+        largest = torch.nn.utils.get_total_norm([p.detach() for p in self.parameters() if p.requires_grad], math.inf)
+        if largest.isfinite():
+            return
+        saver = self.trainer.checkpoint_callback
+        kept = getattr(saver, "last_model_path", "") or getattr(saver, "best_model_path", "")
+        raise DivergenceError(
+            f"Training diverged by update {self.global_step}: the weights are no longer finite. The step size is "
+            f"lr={self.lr:g}; try lr={self.lr / 4:g}, or set gradient_clip_val. "
+            + (f"The last good checkpoint is {kept}" if kept else "No checkpoint had been saved yet.")
+        )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "hyper_parameters" in checkpoint:
+            checkpoint["hyper_parameters"] = plain_values(checkpoint["hyper_parameters"])
+        checkpoint[_STATE_KEY] = {"format_version": FORMAT_VERSION}
+        if self._updater is None:
+            return
+        self._stop_if_diverged()
+        if "optimizer_states" in checkpoint:
+            checkpoint[_STATE_KEY] = {
+                **resume.capture(self._updater.feed, self, self._updater.inside_update),
+                "settings": {name: getattr(self, name) for name in _OPTIMIZER_SETTINGS},
+                "gradient_evaluations": self.gradient_evaluations,
+                "schedulers": self._updater.clock.state_dict(),
+            }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if _STATE_KEY in checkpoint:
+            check_format(checkpoint[_STATE_KEY], "an SSAGModule")
+            # Only a Trainer that resumes needs it: load_from_checkpoint and test take the weights alone.
+            resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+            self._saved = checkpoint[_STATE_KEY] if resuming and "strata" in checkpoint[_STATE_KEY] else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_updater": None}

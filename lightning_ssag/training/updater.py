@@ -1,0 +1,148 @@
+"""The updates of one run of an SSAGModule: backward passes, the step, and what comes between epochs."""
+
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.utilities import rank_zero_info
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch import Tensor
+
+from lightning_ssag.data.loader import Block
+from lightning_ssag.data.sampler import BatchInfo
+from lightning_ssag.optim import SVRG
+from lightning_ssag.optim.tabled import TableOptimizer
+from lightning_ssag.training.compiled import Compiled
+from lightning_ssag.training.feeds import Feed, LoaderFeed, ends_epoch
+from lightning_ssag.training.neyman import adapt_allocation
+from lightning_ssag.training.schedulers import SchedulerClock
+from lightning_ssag.training.tables import adapt_probabilities
+
+if TYPE_CHECKING:
+    from lightning_ssag.training.module import SSAGModule
+
+_HOOKS_OF_AN_UPDATE = ("on_before_backward", "on_after_backward", "on_before_optimizer_step")
+
+
+class Updater:
+    """The first update of a Lightning batch goes through Lightning. The rest of a block goes straight to PyTorch,
+    unless something could tell the difference: other ranks, a GradScaler, or a hook of the user's."""
+
+    def __init__(self, module: "SSAGModule", feed: Feed) -> None:
+        self.module, self.feed, self.trainer = module, feed, module.trainer
+        self.optimizer = self.trainer.optimizers[0]
+        self.clock = SchedulerClock(self.trainer, module.scheduler_interval, module.scheduler_monitor)
+        self.inside_update = False
+        self._scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        obstacle = self._obstacle_to_direct_updates()
+        self._may_go_direct = obstacle is None
+        has_blocks = isinstance(feed, LoaderFeed) and feed.loader.block_size > 1
+        self.batches_differ_from_updates = has_blocks or feed.accumulate > 1 or feed.sampling in ("neyman", "full")
+        if not has_blocks:
+            obstacle = "it works on blocks, and the data's block_size is 1"
+        if module.compile_blocks and obstacle:
+            rank_zero_info(f"compile is off, because {obstacle}.")
+        self._compiled = Compiled(module, self.optimizer) if module.compile_blocks and not obstacle else None
+
+    def _obstacle_to_direct_updates(self) -> str | None:
+        if self.trainer.world_size > 1:
+            return "there are several processes"
+        if self._scaler is not None:
+            return "a GradScaler must see every update"
+        theirs = [c for c in self.trainer.callbacks if not type(c).__module__.startswith("lightning_ssag.")]  # type: ignore[attr-defined]
+        hooks = [(self.module, LightningModule, name) for name in (*_HOOKS_OF_AN_UPDATE, "backward")]
+        for owner, base, name in hooks + [(c, Callback, name) for c in theirs for name in _HOOKS_OF_AN_UPDATE]:
+            if is_overridden(name, owner, base):
+                return f"{type(owner).__name__}.{name} must see every update"
+        return None
+
+    def run(self, batch: Any, batch_idx: int) -> Tensor:
+        """Train on one Lightning batch, and return its mean loss."""
+        self.clock.settle()
+        if isinstance(batch, Block):
+            loss = self._train_on_block(self.trainer.precision_plugin.convert_input(batch.batches), batch.infos)
+        else:
+            loss = self._train_on(batch, self.feed.describe(batch, batch_idx), direct=False)
+        if isinstance(self.optimizer, TableOptimizer):
+            adapt_probabilities(self.optimizer, self.feed)
+        adapt_allocation(self.module, self.feed)
+        if ends_epoch(self.trainer, batch_idx):
+            self.clock.after_epoch()
+        return loss
+
+    def _train_on_block(self, batches: list[Any], infos: list[BatchInfo]) -> Tensor:
+        losses: list[Tensor] = []
+        direct = False
+        while (done := len(losses)) < len(batches):
+            if direct and self._compiled is not None and (count := self._compiled.fusable(infos, done)):
+                losses += self._compiled.update(batches[done : done + count], infos[done : done + count], self.clock)
+                self.module.gradient_evaluations += sum(info.samples for info in infos[done : done + count])
+                self._count_direct_updates(count)
+                continue
+            losses.append(self._train_on(batches[done], infos[done], direct))
+            if not direct and self._may_go_direct and infos[done].closes:
+                direct = True
+                if self._compiled is not None:
+                    self._compiled.start_block(infos)
+        return torch.stack(losses).mean()
+
+    def _train_on(self, batch: Any, info: BatchInfo, direct: bool) -> Tensor:
+        if info.opens:
+            self.optimizer.zero_grad()
+        if isinstance(self.optimizer, SVRG):
+            if info.opens and (self.trainer.global_step % self._snapshot_interval() == 0 or not self.optimizer.state):
+                self.optimizer.snapshot(lambda: self._backward_over_all_samples(direct))
+            with self.optimizer.at_snapshot():
+                self._backward(batch, info, direct)
+        loss = self._backward(batch, info, direct)
+        self.inside_update = not info.closes
+        if info.closes:
+            self._step(info.stratum, direct)
+        return loss
+
+    def _backward(self, batch: Any, info: BatchInfo, direct: bool) -> Tensor:
+        self.module.gradient_evaluations += info.samples
+        if direct and self._compiled is not None and (loss := self._compiled.backward(batch, info)) is not None:
+            return loss
+        loss = self.module.loss(batch)
+        weighted = loss if info.loss_weight == 1 else loss * info.loss_weight
+        if direct:
+            weighted.backward()
+        else:
+            # Ranks exchange gradients once for each update.
+            with nullcontext() if info.closes else getattr(self.trainer.strategy, "block_backward_sync", nullcontext)():
+                self.module.manual_backward(weighted)
+        return loss.detach()
+
+    def _step(self, stratum: int, direct: bool) -> None:
+        arguments = {"stratum": stratum} if isinstance(self.optimizer, TableOptimizer) else {}
+        scale = None if self._scaler is None else self._scaler.get_scale()
+        if direct:
+            self.optimizer.step(**arguments)  # type: ignore[call-overload]
+            self._count_direct_updates(1)
+        else:
+            self.module.optimizers().step(**arguments)  # type: ignore[union-attr, call-overload]
+        if self._scaler is None or self._scaler.get_scale() >= scale:  # a scale that fell means a skipped step
+            self.clock.after_update()
+
+    def _count_direct_updates(self, count: int) -> None:
+        """Keep `global_step` at the number of updates. Lightning offers no way but to step its wrapper."""
+        progress = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+        for tracker in (progress.total, progress.current):
+            tracker.ready += count
+            tracker.completed += count
+
+    def _snapshot_interval(self) -> int:
+        assert isinstance(self.feed, LoaderFeed)
+        return self.module.snapshot_every or self.feed.sampler.schedule.updates_per_epoch
+
+    def _backward_over_all_samples(self, direct: bool) -> None:
+        assert isinstance(self.feed, LoaderFeed)
+        loader, sampler = self.feed.loader, self.feed.sampler
+        everything = sampler.schedule.all_samples()
+        for indices, info in sampler.share(everything, 0, len(everything.chunk_weights) * sampler.accumulate):
+            batch = self.module.to_training_device(
+                loader.fetch(indices, seed=int(indices[0]) + self.trainer.global_step)
+            )
+            self._backward(batch, info, direct)
