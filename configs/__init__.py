@@ -1,0 +1,1 @@
+"""The shipped configs. An install carries this folder as `lightning_ssag.configs`."""
