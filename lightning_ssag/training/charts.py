@@ -17,6 +17,7 @@ from lightning_ssag.training.probe import Probe
 from lightning_ssag.training.probe_metrics import CLASS_PREFIX, LAYER_PREFIX, PREFIX
 
 _SECONDS_BETWEEN_PICTURES = 60  # a picture costs as much as several probes
+_MAIN_SETTINGS = ("batch_size", "groups", "lr", "method", "order")
 _USUAL_METRICS = ("val/accuracy", "val_accuracy", "val_acc", "val/loss", "val_loss", "train/loss", "train_loss")
 
 
@@ -95,11 +96,11 @@ class Charts:
 def layout(num_classes: int, *, by_layer: bool, by_class: bool) -> dict[str, dict[str, list[Any]]]:
     """The charts of the Custom Scalars tab, each with regular expressions for its tags."""
     noise = {
-        "Variance between and within classes": f"{PREFIX}/(between|within)",
+        "Variance between (■) and within (◆) classes": f"{PREFIX}/(between|within)",
         "Between share: what a table can remove": f"{PREFIX}/between_share",
-        "Noise ratio: below 1 beats a uniform batch": f"{PREFIX}/noise_ratio",
+        "Noise ratio: a uniform batch has 1": f"{PREFIX}/noise_ratio",
     }
-    training = {"Loss": "(train|val)[/_]loss", "Accuracy": "(train|val|test)[/_]acc(uracy)?"}
+    training = {"Loss": "(train|val)[/_]loss", "Accuracy": "(train|val)[/_]acc(uracy)?"}
     if num_classes <= pictures.MAX_CLASSES:  # more lines than that cannot be told apart; the pictures take over
         training["Validation accuracy of each class"] = "val/class_accuracy/.*"
         if by_class:
@@ -128,22 +129,32 @@ def _declare_hyperparameters(trainer: Trainer, module: LightningModule, metric_k
     for writer in _writers(trainer):
         from torch.utils.tensorboard.summary import hparams  # slow to import, and needed only with this logger
 
-        settings: dict[str, Any] = {}
-        for optimizer in trainer.optimizers[:1]:
-            group = optimizer.param_groups[0]
-            settings = {"optimizer": type(optimizer).__name__, "lr": group.get("initial_lr", group.get("lr"))}
-        for owner in (getattr(trainer, "datamodule", None), module):
-            settings |= getattr(owner, "hparams_initial", {})
+        settings = _settings(trainer, module)
         # Not `add_hparams`, which starts a run of its own, apart from the curves.
-        for summary in hparams(dict(_flattened(settings)), dict.fromkeys(metric_keys, math.nan)):
+        for summary in hparams(settings, dict.fromkeys(metric_keys, math.nan)):
             writer.file_writer.add_summary(summary)
 
 
-def _flattened(settings: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, bool | int | float | str]]:
+def _settings(trainer: Trainer, module: LightningModule) -> dict[str, Any]:
+    data = getattr(trainer, "datamodule", None)
+    settings: dict[str, Any] = {}
+    for optimizer in trainer.optimizers[:1]:
+        group = optimizer.param_groups[0]
+        settings = {"optimizer": type(optimizer).__name__, "lr": group.get("initial_lr", group.get("lr"))}
+    settings |= {key: getattr(data, key, None) for key in _MAIN_SETTINGS if hasattr(data, key)}
+    for owner in (data, module):
+        for key, value in getattr(owner, "hparams_initial", {}).items():
+            # TensorBoard shows five columns at first, in alphabetical order. The prefix keeps those for the main ones.
+            minor = isinstance(module, SSAGModule) and key not in _MAIN_SETTINGS and not str(key).startswith("_")
+            settings[f"other/{key}" if minor else key] = value
+    return dict(_flattened(settings))
+
+
+def _flattened(settings: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, int | float | str]]:
     for key, value in settings.items():
         if str(key).startswith("_"):
             continue
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{key}/")
         elif value is not None:
-            yield f"{prefix}{key}", value if isinstance(value, bool | int | float | str) else str(value)[:80]
+            yield f"{prefix}{key}", value if type(value) in (int, float) else str(value)[:120]

@@ -14,13 +14,13 @@ from lightning_ssag.variance.sketch import cosines
 
 MAX_CLASSES = 20
 _MAX_NAME_LENGTH = 18
-_MAX_ANNOTATED = 12  # with more classes, numbers in the cells would be too small
+_FEW_CLASSES = 12
 
 
 def cosine_figure(sketches: Tensor, names: Sequence[str]) -> Figure:
     """The cosines between the classes' mean gradients."""
     shown = _largest(sketches.norm(dim=1))
-    title = "Cosines between the classes' gradients" + _selection("with the largest gradients", len(names))
+    title = "Cosines of the classes' gradients" + _selection("largest gradients", len(names))
     figure, axes = _matrix(cosines(sketches[shown]), [names[j] for j in shown], title, cmap="RdBu_r", vmin=-1, vmax=1)
     box = axes.get_position()
     figure.colorbar(axes.images[0], figure.add_axes((box.x1 + 0.015, box.y0, 0.02, box.height)), ticks=[-1, 0, 1])
@@ -31,7 +31,7 @@ def noise_figure(within: Tensor, names: Sequence[str]) -> Figure:
     """Each class's within variance, the noisiest on top."""
     shown = sorted(_largest(within), key=lambda j: float(within[j]))
     labels = [_short(names[j]) for j in shown]
-    figure, axes = _figure(labels, "Gradient variance within each class" + _selection("noisiest", len(names)), False)
+    figure, axes = _figure(labels, "Variance within each class" + _selection("noisiest", len(names)), False)
     axes.barh(range(len(shown)), within[shown].nan_to_num(0, 0, 0).numpy(), color="#3b7dd8")
     axes.set_yticks(range(len(shown)), labels, parse_math=False)
     axes.locator_params(axis="x", nbins=4)
@@ -44,12 +44,11 @@ def confusion_figure(confusion: Tensor, names: Sequence[str]) -> Figure:
     shown = _most_confused(errors)
     counts, errors = confusion[shown][:, shown], errors[shown][:, shown]
     peak = max(float(errors.max()), 1)
-    title = "Confusion: true class in rows, predicted in columns" + _selection("most confused", len(names))
+    title = "Confusion (rows: true class)" + _selection("most confused", len(names))
     figure, axes = _matrix(errors, [names[j] for j in shown], title, cmap="Oranges", vmin=0, vmax=peak)
     for row, column in counts.nonzero().tolist():
         colour = "white" if errors[row, column] > 0.6 * peak else "black"
-        size = 9 if len(shown) <= _MAX_ANNOTATED else 6
-        axes.text(column, row, f"{counts[row, column]:.0f}", ha="center", va="center", color=colour, size=size)
+        axes.text(column, row, f"{counts[row, column]:.0f}", ha="center", va="center", color=colour, size=7)
     return figure
 
 
@@ -81,16 +80,20 @@ def _selection(which: str, num_classes: int) -> str:
 
 def _short(name: str) -> str:
     name = "".join(character if character.isprintable() else " " for character in name)
-    return name if len(name) <= _MAX_NAME_LENGTH else name[: _MAX_NAME_LENGTH - 1] + "…"
+    # Long names often differ only at their end.
+    return name if len(name) <= _MAX_NAME_LENGTH else f"{name[: _MAX_NAME_LENGTH - 7]}…{name[-6:]}"
 
 
 def _figure(labels: Sequence[str], title: str, labels_below: bool) -> tuple[Figure, Any]:
+    # TensorBoard shrinks a picture to its card without smoothing, so text survives best in a small one.
+    inches = 0.08 * max(map(len, labels)) + 0.25
+    size = inches + (3 if len(labels) <= _FEW_CLASSES else 4.7)
+    figure = Figure(figsize=(size, size), dpi=100)
+    figure.suptitle(title, y=1 - 0.05 / size, size=12)
     # Fixed margins: a layout engine would double the time.
-    margin = 0.06 + 0.013 * max(map(len, labels))
-    side = 0.88 - margin
-    figure = Figure(figsize=(6, 6), dpi=100)
-    figure.suptitle(title, y=0.94, va="center", size=13)
-    return figure, figure.add_axes((margin, margin, side, side) if labels_below else (margin, 0.07, side + 0.07, 0.81))
+    left, top = inches / size, 1 - (0.55 if "\n" in title else 0.42) / size
+    bottom = left if labels_below else 0.3 / size
+    return figure, figure.add_axes((left, bottom, top - left, top - bottom))
 
 
 def _matrix(values: Tensor, names: Sequence[str], title: str, **colours: Any) -> tuple[Figure, Any]:

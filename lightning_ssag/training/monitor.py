@@ -83,7 +83,11 @@ class GradientVarianceMonitor(Callback):
         self.chunk_size = None if chunk_size is None else int(chunk_size)
         self._last_step: int | None = None
         self._charts = Charts()
-        self._forget_run()
+        self._prober: Prober | None = None
+        self._indexed: tuple[Any, Population] | None = None  # the loader, and its samples
+        self._reservoir = BatchReservoir()
+        self._watching: tuple[DirectionWatch, Probe] | None = None
+        self._samples_in_update = 0
 
     @property
     def state_key(self) -> str:
@@ -200,13 +204,8 @@ class GradientVarianceMonitor(Callback):
         self._watching, self._samples_in_update = None, 0
 
     def _forget_run(self) -> None:
-        if getattr(self, "_watching", None) is not None:
-            self._stop_watching()
-        self._prober: Prober | None = None
-        self._indexed: tuple[Any, Population] | None = None
-        self._reservoir = BatchReservoir()
-        self._watching: tuple[DirectionWatch, Probe] | None = None
-        self._samples_in_update = 0
+        self._stop_watching()
+        self._prober, self._indexed, self._reservoir = None, None, BatchReservoir()
 
 
 def _log(trainer: Trainer, metrics: dict[str, float], step: int) -> None:

@@ -25,6 +25,7 @@ from lightning_ssag.training.probe_samples import (
 )
 from lightning_ssag.variance.engine import Measurement, measure
 from lightning_ssag.variance.isolation import isolated
+from lightning_ssag.variance.moments import Rehearsals
 
 LossAndLabels = Callable[[Any, Any], tuple[Tensor, Any]]
 
@@ -88,6 +89,7 @@ class Prober:
         self._chunk_size = chunk_size
         self._datamodule = datamodule
         self._precision = precision
+        self._rehearsals: Rehearsals = {}
 
     def population(self, source: Any) -> Population:
         """The samples of an indexed loader, or of a reservoir of batches that are on the device already."""
@@ -128,6 +130,7 @@ class Prober:
                 class_sizes=population.class_sizes,
                 chunk_size=self._chunk_size,
                 keeps_order=population.keeps_order,
+                rehearsals=self._rehearsals,
                 sketch=sketch,
                 counts=counts,
                 sum_over_ranks=sum_over_ranks if world > 1 else None,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_ssag.variance.isolation import isolated
-from lightning_ssag.variance.moments import LossOf, MomentReader, Moments
+from lightning_ssag.variance.moments import LossOf, MomentReader, Moments, Rehearsals
 from lightning_ssag.variance.sketch import Sketcher
 from lightning_ssag.variance.uses import squared_norm
 
@@ -73,6 +73,7 @@ def measure(
     class_sizes: Sequence[float] | None = None,
     chunk_size: int | None = None,
     keeps_order: bool = True,
+    rehearsals: Rehearsals | None = None,
     sketch: bool = False,
     counts: Sequence[int] | None = None,
     sum_over_ranks: Callable[[Tensor], Tensor] | None = None,
@@ -88,6 +89,7 @@ def measure(
             classes that they were drawn from (`math.inf` for a stream). By default they are the whole classes.
         chunk_size: The most samples in one forward pass. By default it follows from the size of the activations.
         keeps_order: Whether a batch has its samples in the order asked for. If not, no chunk mixes classes.
+        rehearsals: Pass the same dict, empty at first, to each measurement of one model, to save a forward pass.
         sketch: Whether to fill `Measurement.sketches`.
         counts: With several ranks, each class's number of samples on all of them; `members` are this rank's.
         sum_over_ranks: With several ranks, sums a tensor over them.
@@ -108,13 +110,14 @@ def measure(
     gradient: list[Tensor] = []
     sum_norms, squares, sketches = [], [], []
     with isolated(module, parameters[0].device):
-        reader = MomentReader(module, loss_of, chunk_size, keeps_order)
+        reader = MomentReader(module, loss_of, chunk_size, keeps_order, {} if rehearsals is None else rehearsals)
         for moments, count, share in zip(reader.read(members), counts, shares, strict=True):
             if sum_over_ranks is not None:
                 moments = _summed(moments, sum_over_ranks)
-            gradient = gradient or [torch.zeros_like(part) for part in moments.gradient]
-            for mean, part in zip(gradient, moments.gradient, strict=True):
-                mean.add_(part, alpha=share / count)
+            if gradient:
+                torch._foreach_add_(gradient, moments.gradient, alpha=share / count)
+            else:
+                gradient = [part * (share / count) for part in moments.gradient]
             sum_norms.append(_squared_norms(moments.gradient))
             squares.append(moments.squares)
             if sketcher is not None:

@@ -16,6 +16,7 @@ from lightning_ssag.variance.graph import Proof, contains_node, prove
 from lightning_ssag.variance.uses import squared_norm, squared_norms, summed_gradient, widened
 
 LossOf = Callable[[Tensor], Tensor]  # from sample indices, on the CPU, to the mean loss of those samples
+Rehearsals = dict[tuple[int, int], int]  # the activations of a proved graph, by its numbers of samples and parameters
 
 _CHUNK_ELEMENTS = 2**22  # activations in a chunk, unless its size is given
 _SMALL_NETWORK = 2**20  # parameters
@@ -29,16 +30,18 @@ class Moments(NamedTuple):
 class MomentReader:
     """Takes samples in chunks where the graph proves that this is right, and else one by one with plain autograd."""
 
-    def __init__(self, module: nn.Module, loss_of: LossOf, chunk_size: int | None, keeps_order: bool) -> None:
+    def __init__(
+        self, module: nn.Module, loss_of: LossOf, chunk_size: int | None, keeps_order: bool, rehearsals: Rehearsals
+    ) -> None:
         self.parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
         self.dtype = torch.float64 if any(p.dtype == torch.float64 for p in self.parameters) else torch.float32
         self.obstacle: str | None = None  # why some samples went one by one
         self._loss_of = loss_of
         self._chunk_size = chunk_size
         self._keeps_order = keeps_order
+        self._rehearsals = rehearsals
         # Frozen layers leave no graph from which to judge their activations.
-        self._largest_chunk = 512 if sum(p.numel() for p in module.parameters()) <= _SMALL_NETWORK else 64
-        self._reentrant = False
+        self._largest_chunk = 1024 if sum(p.numel() for p in module.parameters()) <= _SMALL_NETWORK else 64
         self._copies = 1
 
     def read(self, members: Sequence[Tensor]) -> Iterator[Moments]:
@@ -68,21 +71,26 @@ class MomentReader:
 
     def _plan_chunks(self, indices: Tensor, class_ends: list[int]) -> Sequence[int]:
         """Where chunks begin and end. The proof must hold at two sizes, or another axis could pass for the samples."""
-        loss = self._loss(indices[:1].repeat(2))
         try:
-            if any(parameter.is_complex() for parameter in self.parameters):
-                raise Unproved("complex parameters")
-            elements_each = max(1, prove(loss, 2).elements // 2)
+            elements_each = max(1, self._rehearse(indices[:1], 2) // 2)
             size = self._chunk_size or min(max(_CHUNK_ELEMENTS // elements_each, 2), self._largest_chunk)
             cuts = [0, len(indices)] if self._keeps_order else [0, *class_ends]
             edges = [*(edge for start, stop in pairwise(cuts) for edge in range(start, stop, size)), len(indices)]
             if any(stop - start == 2 for start, stop in pairwise(edges)):
-                prove(self._loss(indices[:1].repeat(3)), 3)
+                self._rehearse(indices[:1], 3)
         except Unproved as obstacle:
             self.obstacle = str(obstacle)
-            self._reentrant = contains_node(loss, "CheckpointFunctionBackward")
             return range(len(indices) + 1)
         return edges
+
+    def _rehearse(self, index: Tensor, copies: int) -> int:
+        key = (copies, len(self.parameters))
+        if key not in self._rehearsals:
+            loss = self._loss(index.repeat(copies))
+            if any(parameter.is_complex() for parameter in self.parameters):
+                raise Unproved("complex parameters")
+            self._rehearsals[key] = prove(loss, copies).elements
+        return self._rehearsals[key]
 
     def _backward(self, chunk: Tensor) -> Proof | None:
         """One pass that gives each use of a parameter its δ, and leaves out the parameters' own gradients."""
@@ -113,11 +121,12 @@ class MomentReader:
     def _together(self, proof: Proof, edges: list[int]) -> Iterator[tuple[int, Moments]]:
         uses = [(proof.uses.get(id(parameter)), parameter.numel()) for parameter in self.parameters]
         zeros = partial(self.parameters[0].new_zeros, dtype=self.dtype)
-        with _no_autocast(self.parameters[0].device):
+        no_autocast = _autocast_switch(self.parameters[0].device)
+        with no_autocast():
             squares = torch.stack([squared_norms(own, numel) if own else zeros(edges[-1]) for own, numel in uses])
         for start, stop in pairwise(edges):
             run = slice(start, stop)
-            with _no_autocast(self.parameters[0].device):
+            with no_autocast():
                 gradient = [summed_gradient(own, run).to(self.dtype) if own else zeros(numel) for own, numel in uses]
             yield stop - start, Moments(gradient, squares[:, run].sum(1, dtype=self.dtype))
 
@@ -140,7 +149,7 @@ class MomentReader:
     def _gradients(self, loss: Tensor) -> Sequence[Tensor | None]:
         if not loss.requires_grad:
             return [None] * len(self.parameters)
-        if not self._reentrant:
+        if not contains_node(loss, "CheckpointFunctionBackward"):
             return torch.autograd.grad(loss, self.parameters, allow_unused=True)
         # Reentrant activation checkpoints hide their parameters from `autograd.grad`.
         kept = [parameter.grad for parameter in self.parameters]
@@ -174,6 +183,6 @@ def _as_plain_mean(count: int, to_inputs: Sequence[Tensor], from_output: Sequenc
     return ((to_inputs[0] != 0) * (from_output[0] / -count),)
 
 
-def _no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+def _autocast_switch(device: torch.device) -> Callable[[], AbstractContextManager[Any]]:
     active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if active else nullcontext()
+    return partial(torch.autocast, device.type, enabled=False) if active else nullcontext

@@ -18,8 +18,7 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
 
 
-def squared_norm(tensor: Tensor) -> Tensor:
-    flat = tensor.reshape(-1)
+def squared_norm(flat: Tensor) -> Tensor:
     # A dot product is the fastest, but its rounding error grows with the length; that of `sum` hardly does.
     return flat.dot(flat) if flat.numel() <= 2**18 else flat.square().sum()
 

@@ -1,11 +1,9 @@
-import io
 import re
 
 import pytest
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from tensorboard.plugins.hparams import metadata
@@ -47,7 +45,7 @@ def test_a_classifier_run_needs_nothing_but_the_monitor():
     charts = [chart for part in Layout.FromString(written.tensor_proto.string_val[0]).category for chart in part.chart]
     lines = {chart.title: [tag for tag in scalars if re.match(chart.multiline.tag[0], tag)] for chart in charts}
     assert all(lines.values()), lines
-    assert lines["Variance between and within classes"] == ["grad_variance/between", "grad_variance/within"]
+    assert lines["Variance between (■) and within (◆) classes"] == ["grad_variance/between", "grad_variance/within"]
 
     steps = {tag: [image.step for image in events.Images(tag)] for tag in events.Tags()["images"]}
     assert steps == {
@@ -56,7 +54,8 @@ def test_a_classifier_run_needs_nothing_but_the_monitor():
         "classes/confusion_val": [24],
         "classes/confusion_test": [24],
     }
-    assert Image.open(io.BytesIO(events.Images("classes/cosines")[0].encoded_image_string)).size == (600, 600)
+    first, last = events.Images("classes/cosines")
+    assert first.encoded_image_string != last.encoded_image_string
 
     declared = events.PluginTagToContent("hparams")
     columns = [

@@ -16,6 +16,7 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, SubsetRandomSampler, TensorDataset, default_collate
 
 from lightning_ssag.data.datamodule import StratifiedClassDataModule
+from lightning_ssag.training.callback import StratifiedOptimization
 from lightning_ssag.training.classifier import SSAGClassifier
 from lightning_ssag.training.monitor import GradientVarianceMonitor
 from lightning_ssag.training.probe import probe
@@ -179,6 +180,25 @@ def test_noise_ratio_of_ssag_is_that_of_the_step_it_took(block_size):
     expected = (direction.detach() - gradients.mean(0)).square().sum() / uniform
     assert log.series("noise_ratio")[4] == pytest.approx(float(expected), rel=1e-3)
     assert (log.series("row_age_mean"), log.series("row_age_max")) == ({4: 1}, {4: 2})
+
+
+def test_noise_ratio_sees_the_direction_that_the_callback_puts_in_grad():
+    def run(module, *callbacks):
+        data = StratifiedClassDataModule(TensorDataset(*blobs()), batch_size=4)
+        return fit(module, data, GradientVarianceMonitor(2), *callbacks, max_steps=5)
+
+    ours = run(SSAGClassifier(mlp(), lr=0.5))
+    theirs = run(Ordinary(optimizer=lambda p: torch.optim.SGD(p, 0.5)), StratifiedOptimization(direction="average"))
+    for key in ("noise_ratio", "row_age_max"):
+        assert theirs.series(key) == pytest.approx(ours.series(key), rel=1e-3) and 4 in ours.series(key)
+
+
+def test_a_compiled_network_is_not_compiled_again():
+    graphs = []
+    network = torch.compile(mlp(), backend=lambda graph, inputs: graphs.append(graph) or graph)
+    log = fit(Ordinary(network), loader(), GradientVarianceMonitor(1), max_steps=3)
+    assert len(graphs) == 1
+    assert logged_split(log) == pytest.approx(exact(mlp()), rel=1e-4)
 
 
 def test_follows_the_balanced_objective():
