@@ -37,4 +37,4 @@ trainer:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: best, monitor: val/accuracy, mode: max}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {filename: last}
+      init_args: {filename: last, save_on_train_epoch_end: true}

@@ -1,17 +1,32 @@
 """A job: the model, data and Trainer that a config and its flags describe."""
 
 import argparse
+import inspect
 import json
 from collections.abc import Mapping, Sequence
+from pydoc import locate
 from typing import Any
 
-import yaml
 from jsonargparse import Namespace
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer, seed_everything
 
-from lightning_ssag.cli.parser import job_parser, parse
+from lightning_ssag.cli.parser import instantiate, job_parser, parse
 
 _REQUIRED = object()
+_OUTPUTS = "model.network.num_classes"
+
+
+def split_arguments(args: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The `--config=NAME` arguments, and the other flags."""
+    picker = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    picker.add_argument("-c", "--config", action="append", default=[])
+    picked, flags = picker.parse_known_args(args)
+    return [f"--config={name}" for name in picked.config], flags
+
+
+def inline_config(settings: Mapping[str, Any]) -> str:
+    """An argument that gives these settings as a config would."""
+    return f"--config={json.dumps(settings, ensure_ascii=False)}"
 
 
 class Job:
@@ -26,12 +41,15 @@ class Job:
     @classmethod
     def from_arguments(cls, args: Sequence[str]) -> "Job":
         """Read `--config NAME`, any number of times, and flags such as `--model.lr 0.2`, which win over configs."""
-        picker = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
-        picker.add_argument("-c", "--config", action="append", default=[])
-        picked, flags = picker.parse_known_args(args)
-        config = parse([*(f"--config={name}" for name in picked.config), *flags])
+        configs, flags = split_arguments(args)
+        names = [flag.partition("=")[0] for flag in flags]
+        if not configs and not any(
+            name in ("--model", "--model.class_path") or name.endswith(".help") for name in names
+        ):
+            raise ValueError("No config is given. Name one, such as --config mnist.yaml.")
+        config = parse([*configs, *flags])
         if config.get("model") is None:
-            raise ValueError("No model is given. Pass a config that has one, such as --config mnist.yaml.")
+            raise ValueError("The config has no model section. Name a LightningModule there, as mnist.yaml does.")
         return cls(config)
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Job":
@@ -39,19 +57,33 @@ class Job:
         config, flags = self._config.clone(), []
         for key, value in settings.items():
             place = self._place(key)
-            if place is not None and type(value) is type(config[place]) and isinstance(value, int | float):
+            if not flags and place and isinstance(value, int | float) and type(value) is type(config[place]):
                 config[place] = value  # parsing would take a hundred times as long, and could find no fault
             else:
-                flags.append(f"--{key}={value if isinstance(value, str) else json.dumps(value)}")
-        return Job(
-            parse([f"--config={job_parser().dump(config, 'json', skip_none=False)}", *flags]) if flags else config
-        )
+                flags.append(f"--{key}={value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)}")
+        changed = Job(config)
+        return Job(parse([inline_config(changed.as_dict()), *flags])) if flags else changed
+
+    def sized_for(self, data: LightningDataModule) -> "Job":
+        """A copy whose network has an output for each class of `data`, if its `num_classes` was left at the default."""
+        outputs = self.get(_OUTPUTS, None)
+        classes = getattr(data, "num_classes", None) if isinstance(outputs, int) else None
+        if classes is None or classes == outputs:
+            return self
+        network: Any = locate(self.get("model.network.class_path"))
+        if outputs == getattr(inspect.signature(network).parameters.get("num_classes"), "default", None):
+            return self.with_settings({_OUTPUTS: classes})
+        if outputs < classes:
+            raise ValueError(f"{_OUTPUTS} is {outputs}, but the data has {classes} classes. Set it to {classes}.")
+        return self
 
     def get(self, key: str, default: Any = _REQUIRED) -> Any:
         """The value of `key`. Raises KeyError if the job has no such key and there is no `default`."""
         if (place := self._place(key)) is not None:
             value = self._config.clone()[place]
             return value.as_dict() if isinstance(value, Namespace) else value
+        if key == "compare":
+            return None if default is _REQUIRED else default
         if default is _REQUIRED:
             raise KeyError(key)
         return default
@@ -60,7 +92,7 @@ class Job:
         """`key` with the `init_args` that a flag may leave out."""
         node, path = self._config, []
         for name in key.split("."):
-            if isinstance(node, Namespace) and name not in vars(node) and "init_args" in vars(node):
+            if isinstance(node, Namespace) and name not in node and "init_args" in node:
                 node, path = node.init_args, [*path, "init_args"]
             if not isinstance(node, Namespace) or name not in node:
                 return None
@@ -72,27 +104,23 @@ class Job:
         return job_parser().dump(self._config, skip_none=False)
 
     def as_dict(self) -> dict[str, Any]:
-        return yaml.safe_load(self.dump())
+        return json.loads(job_parser().dump(self._config, "json", skip_none=False))
 
-    def build_model(self) -> LightningModule:
-        """Seeds first, so equal values of `seed_everything` give equal initial weights."""
-        seed = self._config.seed_everything
-        if seed is not False:
+    def build_model(self, data: LightningDataModule | None = None) -> LightningModule:
+        """Seeds first, so equal values of `seed_everything` give equal initial weights. See `sized_for` for `data`."""
+        config = (self if data is None else self.sized_for(data))._config
+        if (seed := config.seed_everything) is not False:
             seed_everything(None if seed is True else seed, workers=True, verbose=False)
-        return self._build("model")
+        return instantiate("model", config.model)
 
     def build_data(self) -> LightningDataModule:
         if self._config.get("data") is None:
             raise ValueError("The config has no data section. Name a data module there, as mnist.yaml does.")
-        return self._build("data")
+        return instantiate("data", self._config.data)
 
     def build_trainer(self, **overrides: Any) -> Trainer:
         """An override, such as `callbacks=[]` or `logger=False`, replaces the config's value."""
         config = self._config.trainer.clone()
         for key in overrides:
             config.pop(key, None)
-        built = job_parser().instantiate(Namespace(trainer=config), instantiate_groups=False).get("trainer", {})
-        return Trainer(**{**built, **overrides})
-
-    def _build(self, key: str) -> Any:
-        return job_parser().instantiate(Namespace(**{key: self._config[key].clone()}), instantiate_groups=False)[key]
+        return Trainer(**{**instantiate("trainer", config), **overrides})

@@ -1,38 +1,78 @@
-"""The entry point: it picks the subcommand, and turns an error into a line or two."""
+"""The entry point: it picks the command, and turns an error into a line or two."""
 
+import difflib
 import os
 import sys
+import traceback
 from argparse import ArgumentError
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 
 from lightning_ssag.cli.quiet import quiet
+from lightning_ssag.cli.usage import COMMANDS, TRAINER_COMMANDS, command_parser, overview
 
-PROGRAM = "python -m lightning_ssag"
-
-# Each command's module, which is imported only when it is needed, and its line in the help.
-_COMMANDS = {
-    "fit": ("run", "Train, then test the best checkpoint."),
-    "validate": ("run", "Score a checkpoint on the validation set."),
-    "test": ("run", "Score a checkpoint on the test set."),
-    "predict": ("run", "Write a checkpoint's predictions to a CSV file."),
-    "diagnose": ("diagnose", "Train briefly, and say whether a table will help and with which settings."),
-    "compare": ("compare", "Run the methods side by side, at equal cost."),
-    "paper": ("paper", "Repeat the paper's experiments."),
-}
-_USERS_ERRORS = (ValueError, OSError, RuntimeError, MemoryError, ArgumentError)
+_TRACEBACK_SWITCH = "LIGHTNING_SSAG_TRACEBACK"
+_LONGEST_FOREIGN_MESSAGE = 400
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    command, arguments = (arguments[0], arguments[1:]) if arguments else ("--help", [])
+    command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if command in ("-h", "--help"):
+        print(overview())
+        return 0
     try:
         with quiet():
-            module = import_module(f"lightning_ssag.cli.{_COMMANDS[command][0]}")
-            return module.main(arguments)
-    except _USERS_ERRORS as error:
-        if os.environ.get("LIGHTNING_SSAG_TRACEBACK") == "1":
+            return _run(command, arguments) or 0
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        if os.environ.get(_TRACEBACK_SWITCH) == "1" or not _is_users_to_fix(error):
             raise
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {_describe(error)}", file=sys.stderr)
         return 1
+
+
+def _run(command: str, arguments: list[str]) -> int | None:
+    """A command's module is imported only now, since Lightning takes seconds to load."""
+    if command not in COMMANDS:
+        close = difflib.get_close_matches(command, COMMANDS, n=1)
+        hint = f"Did you mean {close[0]}?" if close else f"Start with one of: {', '.join(COMMANDS)}."
+        raise ValueError(f"{command} is not a command. {hint}")
+    if command not in (*TRAINER_COMMANDS, "diagnose"):
+        return import_module(f"lightning_ssag.cli.{command}").main(arguments)
+    options, flags = command_parser(command).parse_known_args(arguments)
+    settings = [*(f"--config={name}" for name in options.config), *flags]
+    if command == "diagnose":
+        from lightning_ssag.cli.diagnose.command import diagnose
+
+        return diagnose(settings, options.cannot_mix, options.output)
+    from lightning_ssag.cli.run import run
+
+    return run(command, settings, options)
+
+
+def _is_users_to_fix(error: Exception) -> bool:
+    """Any other kind is a bug, in this package or in a class that the config names, and needs its traceback."""
+    kinds = (ValueError, OSError, RuntimeError, MemoryError, ArgumentError)
+    return isinstance(error, kinds) or type(error).__name__ == "MisconfigurationException"
+
+
+def _describe(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    origin = Path(traceback.extract_tb(error.__traceback__)[-1].filename).resolve()
+    if text and (origin.is_relative_to(Path(__file__).resolve().parents[1]) or isinstance(error, ArgumentError)):
+        return text
+    if len(text) > _LONGEST_FOREIGN_MESSAGE:
+        text = text[:_LONGEST_FOREIGN_MESSAGE] + "…"
+    if isinstance(error, MemoryError) or "out of memory" in text or "can't allocate memory" in text:
+        return f"Out of memory. Lower --data.batch_size, --data.block_size or --data.groups. {text}".strip()
+    if "shapes cannot be multiplied" in text or "channels, but got" in text:
+        return f"The network does not fit the data: {text}\nMake model.network's inputs match the data's samples."
+    if "Error(s) in loading state_dict" in text:
+        return f"The checkpoint is another network's. Leave model.network as it was in training.\n{text}"
+    if "is not supported for manual optimization" in text:
+        key = "gradient_clip_val" if "clip" in text else "accumulate_grad_batches"
+        return f"The Trainer's {key} does not reach a model that steps its own optimizer. Use --model.{key} instead."
+    return f"{text or type(error).__name__}\nSet {_TRACEBACK_SWITCH}=1 to see where this came from."

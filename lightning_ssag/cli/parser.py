@@ -1,10 +1,8 @@
 """From arguments to a checked config, with LightningCLI's parser and errors of a line or two."""
 
-import difflib
 import os
-import re
 from argparse import ArgumentError
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -12,11 +10,14 @@ from jsonargparse import ActionConfigFile, Namespace
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
+import lightning_ssag
 from lightning_ssag.cli.config_files import find_config, read_config
+from lightning_ssag.cli.messages import shorten
+from lightning_ssag.cli.usage import PROGRAM
 
 
 class _ReadConfig(ActionConfigFile):
-    """Takes a name, as `find_config` does, or JSON. Paths to other configs are relative to the file."""
+    """Takes a name, as `find_config` does, or inline JSON. A file's paths to other configs are relative to it."""
 
     def __call__(self, parser: Any, cfg: Any, values: Any, option_string: str | None = None) -> None:
         if values.startswith("{"):
@@ -33,23 +34,33 @@ class _ReadConfig(ActionConfigFile):
 
 @cache
 def job_parser() -> LightningArgumentParser:
-    parser = LightningArgumentParser(prog="python -m lightning_ssag fit", exit_on_error=False)
+    for name in lightning_ssag.__all__:  # once imported, a class can be given by its short name
+        getattr(lightning_ssag, name)
+    parser = LightningArgumentParser(prog=f"{PROGRAM} fit", exit_on_error=False)
     parser.add_argument("--config", action=_ReadConfig)
     parser.add_argument("--seed_everything", type=bool | int, default=True)
-    parser.add_lightning_class_args(Trainer, "trainer")
     parser.add_lightning_class_args(LightningModule, "model", subclass_mode=True, required=False)
     parser.add_lightning_class_args(LightningDataModule, "data", subclass_mode=True, required=False)
+    parser.add_lightning_class_args(Trainer, "trainer")
+    parser.add_argument("--compare", type=dict | None, default=None)  # read by that command alone
     return parser
 
 
 def parse(arguments: Sequence[str]) -> Namespace:
+    parser = job_parser()
     try:
-        config = job_parser().parse_args(list(arguments))
+        config = parser.parse_args(list(arguments))
     except ArgumentError as error:
-        raise ValueError(_short(str(error))) from error
+        raise ValueError(shorten(str(error), ["trainer", *parser.get_defaults().keys()])) from error
     config.pop("config", None)
+    if config.compare is None:
+        del config.compare
     return config
 
 
-def _short(message: str) -> str:
-    return message
+def instantiate(key: str, config: Namespace) -> Any:
+    """The object, or for `trainer` the arguments, that one section describes."""
+    try:
+        return job_parser().instantiate(Namespace(**{key: config.clone()}), instantiate_groups=False).get(key, {})
+    except (ValueError, TypeError) as error:  # a constructor's own error arrives inside jsonargparse's tree
+        raise ValueError(shorten(str(error))) from error

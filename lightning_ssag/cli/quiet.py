@@ -2,40 +2,51 @@
 
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 _HARMLESS_WARNINGS = (
     "does not have many workers",
     "is smaller than the logging interval",
     "LeafSpec",
     "Using ModelCheckpoint with manual optimization",
+    "The dirpath has changed",  # a resumed run has a folder of its own
+    "Total length of `list` across ranks is zero",  # there is no validation set
+    "exists and is not empty",  # new checkpoints get a version in their name
+    "callbacks used to create the checkpoint need to be provided",
 )
 _CHATTER = re.compile(
-    r"Tip: |[GTH]PU available|LOCAL_RANK: |Seed set to|`Trainer.fit` stopped|Restor(ing|ed all) states|Loaded model weights"
+    r"Tip: |[GTH]PU available|LOCAL_RANK: |Seed set to|`Trainer.fit` stopped|Restor(ing|ed all) states|Loaded model w"
 )
-_CHATTY_LOGGERS = (
-    "lightning.pytorch.utilities.rank_zero",
-    "lightning.fabric.utilities.rank_zero",
-    "lightning.fabric.utilities.seed",
-    "lightning.pytorch.accelerators.cuda",
-)
+# Both of Lightning's packages share one `rank_zero_info`, which speaks under the name of the one imported last.
+_CHATTY_LOGGERS = [
+    f"{package}.{module}"
+    for package in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric")
+    for module in ("utilities.rank_zero", "utilities.seed", "accelerators.cuda")
+]
 
 
 def _is_news(record: logging.LogRecord) -> bool:
     return not _CHATTER.search(record.getMessage())
 
 
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    # Not a filter, which a library that is imported later could outrank.
+    if not any(text in str(message) for text in _HARMLESS_WARNINGS) and "Jsonargparse" not in category.__name__:
+        print(f"warning: {message}", file=sys.stderr)
+
+
 @contextmanager
 def quiet() -> Iterator[None]:
-    with warnings.catch_warnings():
-        for text in _HARMLESS_WARNINGS:
-            warnings.filterwarnings("ignore", f"(?s).*{re.escape(text)}")
+    shown, warnings.showwarning = warnings.showwarning, _show_warning  # type: ignore[assignment]
+    for name in _CHATTY_LOGGERS:
+        logging.getLogger(name).addFilter(_is_news)
+    try:
+        yield
+    finally:
+        warnings.showwarning = shown
         for name in _CHATTY_LOGGERS:
-            logging.getLogger(name).addFilter(_is_news)
-        try:
-            yield
-        finally:
-            for name in _CHATTY_LOGGERS:
-                logging.getLogger(name).removeFilter(_is_news)
+            logging.getLogger(name).removeFilter(_is_news)

@@ -1,0 +1,90 @@
+"""A run's config is saved beside its logs and inside its checkpoints, and a checkpoint gives it back."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from pickle import UnpicklingError
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
+
+from lightning_ssag.cli.job import Job, inline_config, split_arguments
+from lightning_ssag.cli.outputs import unused
+from lightning_ssag.formats import FORMAT_VERSION, check_format
+
+_JOB_KEY = "lightning_ssag_job"
+_ONLY_SPEED = ("root", "num_workers", "eval_batch_size", "block_size", "pin_memory", "multiprocessing_context")
+
+
+class SaveJob(Callback):
+    """Unlike Lightning's SaveConfigCallback, it neither stops at an earlier run's config.yaml nor overwrites it."""
+
+    def __init__(self, job: Job) -> None:
+        self._text, self._settings = job.dump(), job.as_dict()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        folder = trainer.log_dir or trainer.default_root_dir  # all ranks must ask
+        if trainer.is_global_zero and not trainer.fast_dev_run and "://" not in folder:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+            unused(Path(folder) / "config.yaml").write_text(self._text, encoding="utf-8")
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_JOB_KEY] = {"format_version": FORMAT_VERSION, "config": self._settings}
+
+
+def job_from_checkpoint(path: Path, settings: Sequence[str], resuming: bool) -> Job:
+    """The checkpoint's job, or that of the configs with the checkpoint's model. Flags win over both."""
+    saved = _saved_settings(path)
+    configs, flags = split_arguments(settings)
+    if saved is None:
+        if not configs:
+            raise ValueError(f"{path} was not saved by `fit`, so it has no config. Name its model's with --config.")
+        return Job.from_arguments(settings)
+    if not resuming:  # the machine may be another, and a score needs no new run in the logs
+        saved["trainer"] = {"logger": False, "devices": 1, "precision": saved["trainer"]["precision"]}
+    job = Job.from_arguments([*configs, inline_config({"model": saved["model"]} if configs else saved), *flags])
+    method = saved["model"].get("init_args", {}).get("method")
+    if resuming and job.get("model.method", None) != method:
+        raise ValueError(f"{path} holds the state of method={method}, which no other can go on from. Drop the flag.")
+    if configs:
+        _say_differences(saved, Job.from_arguments(configs).as_dict(), job.as_dict(), flags)
+    return job
+
+
+def _say_differences(saved: dict[str, Any], asked: dict[str, Any], used: dict[str, Any], flags: list[str]) -> None:
+    flagged = {flag.lstrip("-").partition("=")[0].replace(".init_args", "") for flag in flags}
+    for key, old, new in _changes(saved["model"], asked["model"], "model"):
+        if key not in flagged and key != "model.network.num_classes":
+            rank_zero_warn(f"{key} is the checkpoint's, {old}, not the config's, {new}. To change it, pass --{key}.")
+    for key, old, new in _changes(saved["data"], used["data"], "data"):
+        if key not in flagged and key.removeprefix("data.") not in _ONLY_SPEED:
+            rank_zero_warn(f"{key} is {new}, but the checkpoint was trained with {old}. Drop --config to use its own.")
+
+
+def _saved_settings(path: Path) -> dict[str, Any] | None:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no checkpoint file {path}. Give the path that `fit` printed at its end.")
+    try:
+        checkpoint = torch.load(path, map_location="meta", weights_only=True)
+    except (UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
+        raise ValueError(
+            f"{path} is cut off, is no checkpoint, or holds objects other than tensors and builtins. Use another one."
+        ) from error
+    if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
+        raise ValueError(f"{path} is not a Lightning checkpoint. Give a .ckpt file that `fit` saved.")
+    if _JOB_KEY not in checkpoint:
+        return None
+    check_format(checkpoint[_JOB_KEY], "a checkpoint's config")
+    return checkpoint[_JOB_KEY]["config"]
+
+
+def _changes(old: Any, new: Any, key: str) -> Iterator[tuple[str, Any, Any]]:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        if old.get("class_path") != new.get("class_path"):
+            yield key, old.get("class_path"), new.get("class_path")
+            return
+        for name in (name for name in old if name in new):
+            yield from _changes(old[name], new[name], key if name == "init_args" else f"{key}.{name}")
+    elif old != new:
+        yield key, old, new

@@ -1,0 +1,44 @@
+"""Where results go, so that none overwrites an earlier one, and how they are spelled."""
+
+import csv
+import math
+import os
+import shlex
+import subprocess
+from collections.abc import Iterable, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+
+def unused(path: Path) -> Path:
+    """`path`, or if that exists the first free one of `name-v1`, `name-v2` …, as Lightning names checkpoints."""
+    versions = (path.with_stem(f"{path.stem}-v{number}") if number else path for number in count())
+    return next(version for version in versions if not version.exists())
+
+
+def shown(path: str | Path) -> str:
+    """Relative to the working directory, if it is inside it."""
+    whole = Path(path).expanduser().absolute()
+    return str(whole.relative_to(Path.cwd()) if whole.is_relative_to(Path.cwd()) else path)
+
+
+def command_line(words: Iterable[str]) -> str:
+    """Quoted so that it can be pasted into a shell."""
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def write_csv(lines: Iterable[Sequence[Any]], path: Path) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([_cell(value) for value in line] for line in lines)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{value}"  # or a spreadsheet would take it for a formula
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def data_notice(data: object) -> str | None:
+    """What must be said beside any result on this data."""
+    return getattr(getattr(data, "splits", None), "notice", None)

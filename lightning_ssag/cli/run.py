@@ -1,0 +1,131 @@
+"""`fit`, `validate`, `test` and `predict`."""
+
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.model_helpers import is_overridden
+
+from lightning_ssag.cli.checkpoints import SaveJob, job_from_checkpoint
+from lightning_ssag.cli.job import Job
+from lightning_ssag.cli.outputs import command_line, data_notice, shown, unused
+from lightning_ssag.cli.predictions import write_predictions
+from lightning_ssag.data.datamodule import SourcedDataModule
+
+Rows = list[tuple[str, str]]
+
+
+class _JobCLI(LightningCLI):
+    """Builds a job's parts. It describes the model in its hyperparameters, which `load_from_checkpoint` needs."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        super().__init__(run=False, save_config_callback=None, auto_configure_optimizers=False)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        settings = self._job.as_dict()
+        self.config = parser.parse_object({key: settings[key] for key in ("seed_everything", "model", "trainer")})
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        callbacks = self.config_init.trainer.callbacks or []
+        # With the seed that was drawn, if the config left it to chance.
+        saver = SaveJob(self._job.with_settings({"seed_everything": self.config.seed_everything}))
+        return super().instantiate_trainer(
+            callbacks=[*(callbacks if isinstance(callbacks, list) else [callbacks]), saver]
+        )
+
+
+def run(command: str, settings: Sequence[str], options: Namespace) -> int:
+    checkpoint = Path(options.ckpt_path).expanduser() if options.ckpt_path is not None else None
+    job = job_from_checkpoint(checkpoint, settings, command == "fit") if checkpoint else Job.from_arguments(settings)
+    if options.print_config:
+        print(job.dump(), end="")
+        return 0
+    job.build_model()  # a wrong setting is reported before any data is fetched, and in a line
+    data = job.build_data() if job.get("data") else None
+    cli = _JobCLI(job if checkpoint or data is None else job.sized_for(data))
+    trainer, model = cli.trainer, cli.model
+    if command == "fit":
+        rows = _fit(trainer, model, data, checkpoint)
+    elif command == "predict":
+        rows = _predict(trainer, model, data, checkpoint, options.output)
+    else:
+        rows = _score(command, trainer, model, data, checkpoint, every_metric=True)
+    if command != "fit" and checkpoint is None:
+        rows.append(("note", "There was no --ckpt_path, so these are the weights that the model starts with."))
+    if notice := data_notice(data):
+        rows.append(("note", notice))
+    if trainer.is_global_zero and rows:
+        width = max(len(name) for name, _ in rows)
+        print("", *(f"{name:<{width}}  {value}" for name, value in rows), sep="\n")
+    return 0
+
+
+def _fit(trainer: Trainer, model: LightningModule, data: LightningDataModule | None, checkpoint: Path | None) -> Rows:
+    trainer.fit(model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    savers = [saver for saver in trainer.checkpoint_callbacks if isinstance(saver, ModelCheckpoint)]
+    best = next((saver.best_model_path for saver in savers if saver.monitor and saver.best_model_path), None)
+    ends = (saver.last_model_path if saver.monitor else saver.best_model_path for saver in savers)
+    last = next(filter(None, ends), None)
+    command = next((command for command in ("test", "validate") if _has_split(command, model, data)), None)
+    rows = _score(command, trainer, model, data, best, every_metric=False) if command else []
+    rows += [(name, shown(path)) for name, path in (("best checkpoint", best), ("last checkpoint", last)) if path]
+    boards = [logger.root_dir for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+    return rows + [("curves", command_line(["tensorboard", "--logdir", shown(folder)])) for folder in boards]
+
+
+def _has_split(command: str, model: LightningModule, data: LightningDataModule | None) -> bool:
+    split, step = ("val", "validation_step") if command == "validate" else ("test", "test_step")
+    if not is_overridden(step, model):
+        return False
+    if isinstance(data, SourcedDataModule):
+        return getattr(data.splits, split) is not None
+    return any(is_overridden(f"{split}_dataloader", owner) for owner in (data, model))
+
+
+def _score(
+    command: str,
+    trainer: Trainer,
+    model: LightningModule,
+    data: LightningDataModule | None,
+    checkpoint: str | Path | None,
+    every_metric: bool,
+) -> Rows:
+    if not _has_split(command, model, data):
+        fix = "Set --data.val_size above 0" if command == "validate" else "Use validate, or add one to the data"
+        raise ValueError(f"There is no set to {command} on, or the model has no step for it. {fix}.")
+    results: list[Mapping[str, float]] = getattr(trainer, command)(
+        model, datamodule=data, ckpt_path=checkpoint, verbose=False, weights_only=True
+    )
+    metrics = {key: value for result in results for key, value in result.items()}
+    keys = sorted(metrics, key=lambda key: (key.count("/"), key))
+    return [
+        (key, f"{metrics[key]:.2%}" if "accuracy" in key and metrics[key] <= 1 else f"{metrics[key]:.4g}")
+        for key in keys
+        if every_metric or "class_accuracy/" not in key
+    ]
+
+
+def _predict(
+    trainer: Trainer,
+    model: LightningModule,
+    data: LightningDataModule | None,
+    checkpoint: Path | None,
+    output: str | None,
+) -> Rows:
+    if trainer.world_size > 1:
+        raise ValueError("predict writes one file from one device. Pass --trainer.devices 1.")
+    if isinstance(data, SourcedDataModule) and data.splits.test is None:
+        raise ValueError("predict runs on the test set, and this data has none. Add one, such as a test folder.")
+    path = Path(output).expanduser() if output else unused(Path("predictions.csv"))
+    if path.is_dir():
+        path = unused(path / "predictions.csv")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    batches = trainer.predict(model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    count = write_predictions(path, batches or [], data)
+    return [("predictions", f"{shown(path)} ({count:,} rows)")]

@@ -1,0 +1,81 @@
+"""The commands, their own flags and their help. Nothing here imports Lightning, so help comes at once."""
+
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+
+from lightning_ssag.cli.config_files import shipped_names
+
+PROGRAM = "python -m lightning_ssag"
+
+COMMANDS = {
+    "fit": "Train, then test the best checkpoint.",
+    "validate": "Score a checkpoint on the validation set.",
+    "test": "Score a checkpoint on the test set.",
+    "predict": "Write a checkpoint's predictions on the test set to a CSV file.",
+    "diagnose": "Train briefly, and say whether a table will help and with which settings.",
+    "compare": "Run the methods side by side, at equal cost.",
+    "paper": "Repeat the paper's experiments.",
+}
+TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
+
+_SETTINGS = """\
+Every key of a config is also a flag, and flags win. The usual ones:
+  --data.root DIR          where the data is, or is to be downloaded
+  --data.batch_size N      samples in a batch
+  --data.groups K          deal the classes into K strata, not one for each
+  --model.lr X             the step size
+  --model.method NAME      ssag, saga, sag, svrg, sgd, sgd_ss, fgd or adam
+  --trainer.max_epochs N   or any other argument of Lightning's Trainer
+  --seed_everything N      the seed of the weights; --data.seed is that of the batches
+
+To see them all:
+  {program} fit --config mnist.yaml --print_config
+  {program} fit --model.help SSAGClassifier
+  {program} fit --data.help MNISTDataModule
+
+A config or a checkpoint can name any Python class. Trust it as you would code."""
+
+
+def overview() -> str:
+    commands = "\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items())
+    return (
+        f"usage: {PROGRAM} COMMAND [--config NAME] [flags]\n\n"
+        "SSAG and its relatives for PyTorch Lightning.\n\n"
+        f"commands:\n{commands}\n\n"
+        f"Start with:\n  {PROGRAM} fit --config mnist.yaml\n  {PROGRAM} COMMAND --help"
+    )
+
+
+def command_parser(command: str) -> ArgumentParser:
+    """A parser for the command's own flags. `parse_known_args` leaves the job's settings over."""
+    parser = ArgumentParser(
+        prog=f"{PROGRAM} {command}",
+        usage="%(prog)s [--config NAME] [flags]",
+        description=COMMANDS[command],
+        epilog=_SETTINGS.format(program=PROGRAM),
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+        exit_on_error=False,
+    )
+    shipped = ", ".join(name for name in shipped_names() if "/" not in name)
+    parser.add_argument(
+        "-c",
+        "--config",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help=f"a YAML file, or a shipped config: {shipped}. If there are several, later ones win.",
+    )
+    if command in TRAINER_COMMANDS:
+        use = "go on from" if command == "fit" else "load"
+        parser.add_argument("--ckpt_path", metavar="FILE", help=f"the checkpoint to {use}; it brings its own config")
+        parser.add_argument("--print_config", action="store_true", help="print every setting as YAML, and stop")
+    if command == "predict":
+        parser.add_argument("--output", metavar="FILE", help="the CSV file (default: a new predictions.csv)")
+    if command == "diagnose":
+        parser.add_argument(
+            "--cannot_mix",
+            action="store_true",
+            help="each batch must come from one class or source. --data.run_length above 1 implies it.",
+        )
+        parser.add_argument("--output", metavar="DIR", help="where the JSON and the plot go (default: runs/diagnose)")
+    return parser

@@ -1,0 +1,99 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import lightning_ssag
+from lightning_ssag import MNISTDataModule, SSAGClassifier
+from lightning_ssag.cli.job import Job
+from tests.cli.running import QUIET, small_job
+from tests.fakes import write_image_folder
+
+
+def weights(path):
+    return torch.load(path, weights_only=True)["state_dict"]
+
+
+def test_the_main_job_runs_in_a_real_process_on_the_sample_and_says_so():
+    checkout = Path(lightning_ssag.__file__).parents[1]
+    done = subprocess.run(
+        [sys.executable, "-m", "lightning_ssag", "fit", "--config", "mnist.yaml", "--trainer.max_epochs", "2"],
+        env={**os.environ, "PYTHONPATH": str(checkout)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    result = done.stdout[done.stdout.rindex("test/accuracy  ") :]
+    assert float(result.split()[1].rstrip("%")) > 80
+    assert "sample of 5,000" in done.stderr and "sample of 5,000" in result
+    assert "tensorboard --logdir runs/mnist" in result and "Epoch 1" in done.stdout
+    for noise in ("Tip", "warning", "Warning", "LeafSpec", "available", "Seed set", "Restoring"):
+        assert noise not in done.stdout + done.stderr
+    tags = EventAccumulator("runs/mnist/version_0").Reload().Tags()["scalars"]
+    assert {"train/loss", "val/accuracy", "test/accuracy", "grad_variance/between_share"} <= set(tags)
+
+
+def test_the_printed_accuracy_is_the_best_checkpoints_and_not_the_last_weights(cli, digits):
+    worst = '{"class_path": "ModelCheckpoint", "init_args": {"monitor": "val/loss", "mode": "max"}}'
+    result = cli("fit", *small_job(digits), "--trainer.callbacks+", worst, "--model.lr=0.01")
+    assert "epoch=0" in result.row("best checkpoint")
+    inputs, labels = MNISTDataModule(digits, val_size=20).splits.test[:]
+
+    def loss(name):
+        model = SSAGClassifier.load_from_checkpoint(result.row(name), weights_only=True)
+        return torch.nn.functional.cross_entropy(model(inputs), labels).item(), model(inputs).argmax(1)
+
+    best_loss, guesses = loss("best checkpoint")
+    assert float(result.row("test/loss")) == pytest.approx(best_loss, rel=1e-3)
+    assert best_loss > 1.01 * loss("last checkpoint")[0]
+    assert result.row("test/accuracy") == f"{(guesses == labels).float().mean():.2%}"
+
+
+def test_the_saved_config_repeats_the_run_even_with_a_seed_left_to_chance(cli, small):
+    first = cli("fit", *small, "--seed_everything=true")
+    del os.environ["PL_GLOBAL_SEED"]
+    second = cli("fit", "--config", "runs/mnist/version_0/config.yaml")
+    assert first.row("last checkpoint") != second.row("last checkpoint")
+    torch.testing.assert_close(*(weights(run.row("last checkpoint")) for run in (first, second)), rtol=0, atol=0)
+
+
+def test_without_a_logger_a_second_run_works_and_overwrites_nothing(cli, small):
+    assert cli("fit", *small, "--trainer.logger=false").status == 0
+    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    assert set(map(str, before)) == {"config.yaml", "checkpoints/last.ckpt"}
+    assert cli("fit", *small, "--trainer.logger=false", "--model.lr=0.0123").status == 0
+    assert before == {path: path.read_bytes() for path in before}
+    assert Job.from_arguments(["--config=config-v1.yaml"]).get("model.lr") == 0.0123
+
+
+def test_a_run_that_stops_inside_its_first_epoch_leaves_a_checkpoint(cli, digits):
+    result = cli("fit", *small_job(digits, monitor=True), "--trainer.max_steps=3")
+    assert torch.load(result.row("last checkpoint"), weights_only=True)["global_step"] == 3
+
+
+def test_the_class_count_reaches_the_network_and_without_a_test_set_it_validates(cli):
+    write_image_folder("my images")
+    job = ["--config=image_folder.yaml", "--data.root=my images", "--trainer.max_epochs=1", *QUIET]
+    result = cli("fit", *job, "--trainer.logger=false")
+    assert len(weights(result.row("best checkpoint"))["network.10.bias"]) == 3
+    assert result.row("val/accuracy").endswith("%")
+    cli("fit", *job, "--model.network.num_classes=2").refused("num_classes is 2", "3 classes")
+    cli("predict", "--ckpt_path", result.row("best checkpoint")).refused("test set")
+
+
+def test_a_config_can_name_any_module_and_data_module(cli):
+    job = ["--model=tests.cli.parts.Regression", "--data=tests.cli.parts.Points", "--trainer.max_epochs=1", *QUIET]
+    checkpoint = cli("fit", *job, "--model.lr=0.01", "--trainer.logger=false").row("last checkpoint")
+    assert cli("predict", "--ckpt_path", checkpoint).row("predictions") == "predictions.csv (64 rows)"
+    assert Path("predictions.csv").read_text().startswith("index,prediction_0,prediction_1\n")
+    with pytest.raises(IndexError):  # a bug keeps its traceback
+        cli("fit", *job, "--model.bug=true")
+
+
+def test_print_config_trains_nothing(cli):
+    result = cli("fit", "--config=mnist.yaml", "--model.lr=0.25", "--print_config")
+    assert "    lr: 0.25\n" in result.out and not list(Path().iterdir())
