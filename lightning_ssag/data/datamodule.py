@@ -2,15 +2,16 @@
 
 import logging
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from lightning_ssag.data.classes import Classes, encode_labels
+from lightning_ssag.data.compat import DataModule
 from lightning_ssag.data.fetch import Collate
 from lightning_ssag.data.labels import classes_of
 from lightning_ssag.data.loader import StratifiedLoader
@@ -30,7 +31,7 @@ class Splits:
     notice: str | None = None  # what the user must know about this data, said at the start and beside the result
 
 
-class SourcedDataModule(LightningDataModule):
+class SourcedDataModule(DataModule):
     """The base of data modules that load their own data. Subclasses write `load_splits`.
 
     Args:
@@ -83,6 +84,7 @@ class SourcedDataModule(LightningDataModule):
         self.labels: Any = None
         self.collate_fn: Collate | None = None
         self._loader: StratifiedLoader | None = None
+        self._saved_place: dict[str, Any] | None = None
 
     def load_splits(self) -> Splits:
         raise NotImplementedError
@@ -115,6 +117,10 @@ class SourcedDataModule(LightningDataModule):
         """The name of each output, where the labels are the targets."""
         if self.splits.class_names is not None or self.labels is not None:
             return self.splits.class_names
+        if not all(isinstance(value, int) and value >= 0 for value in self.classes.values):
+            return self.classes.names
+        if self.num_classes > 1000 * len(self.classes.values):  # such labels are ids, not the numbers of outputs
+            return None
         names = dict(zip(self.classes.values, self.classes.names, strict=True))
         return [names.get(label, str(label)) for label in range(self.num_classes)]
 
@@ -128,6 +134,8 @@ class SourcedDataModule(LightningDataModule):
                 f"block_size is {self.block_size}, but only an SSAGModule can train on blocks of updates. "
                 f"Set block_size=1 for {type(module).__name__}."
             )
+        if trainer is not None and trainer.overfit_batches:
+            raise ValueError("overfit_batches cannot fix stratified batches. Train on a small Subset instead.")
         sampler = StratifiedBatchSampler(
             self.classes,
             self.batch_size,
@@ -147,16 +155,30 @@ class SourcedDataModule(LightningDataModule):
             loader.keep_on(trainer.strategy.root_device)
             if trainer.max_steps > 0:
                 loader.updates_left = lambda: trainer.max_steps - trainer.global_step
-            keepers = (module, *trainer.optimizers, *trainer.callbacks)  # type: ignore[attr-defined]
-            if sampler.sampling == "class" and sampler.num_strata > 1 and not any(map(_keeps_table, keepers)):
-                rank_zero_warn(
-                    "Each batch comes from one stratum, but there is no gradient table to make up for that, so "
-                    "training will be poor. Add the StratifiedOptimization() callback, or set sampling='mixed'."
-                )
-            if trainer.global_step > 0 and self._loader is not None:  # a reload within a run goes on from its place
-                loader.load_state_dict(self._loader.state_dict())
-        self._loader = loader
+            if sampler.sampling == "class" and sampler.num_strata > 1:
+                loader.on_start = partial(_warn_without_table, trainer)  # the optimizer may not be built yet
+            # A reload within a run goes on from its place.
+            if place := self._saved_place or (self.state_dict() if trainer.global_step > 0 else None):
+                loader.load_state_dict(place)
+        self._loader, self._saved_place = loader, None
         return loader
+
+    def state_dict(self) -> dict[str, Any]:
+        # Lightning saves the loader's state too, but does not restore it at the end of an epoch.
+        return self._saved_place or ({} if self._loader is None else self._loader.state_dict())
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self.trainer is not None and self.trainer.state.fn == "fit":
+            self._saved_place = state_dict
+
+    def setup(self, stage: str) -> None:
+        self._saved_place = None
+        if stage == "fit" and self.trainer is not None and self.trainer.global_step == 0:
+            self._loader = None  # an earlier run's
+
+    def teardown(self, stage: str) -> None:
+        if self._loader is not None:
+            self._loader.stop_workers()
 
     def val_dataloader(self) -> DataLoader | list:
         return self._ordinary_loader(self.splits.val)
@@ -172,7 +194,7 @@ class SourcedDataModule(LightningDataModule):
             return []
         generator = torch.Generator().manual_seed(self.seed)  # or each iteration would draw from the global one
         return DataLoader(
-            dataset, self.eval_batch_size or self.batch_size, generator=generator, **self._loader_options()
+            dataset, batch_size=self.eval_batch_size or self.batch_size, generator=generator, **self._loader_options()
         )
 
     def _loader_options(self) -> dict[str, Any]:
@@ -187,8 +209,13 @@ class SourcedDataModule(LightningDataModule):
         return {**vars(self), "_loader": None}  # its workers cannot be pickled
 
 
-def _keeps_table(part: object) -> bool:
-    return getattr(part, "keeps_table", False)
+def _warn_without_table(trainer: Trainer) -> None:
+    parts = (trainer.lightning_module, *trainer.optimizers, *trainer.callbacks)  # type: ignore[attr-defined]
+    if not any(getattr(part, "keeps_table", False) for part in parts):
+        rank_zero_warn(
+            "Each batch comes from one stratum, but there is no gradient table to make up for that, so "
+            "training will be poor. Add the StratifiedOptimization() callback, or set sampling='mixed'."
+        )
 
 
 class StratifiedClassDataModule(SourcedDataModule):

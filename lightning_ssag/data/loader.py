@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice, pairwise
 from typing import Any
 
@@ -37,6 +38,7 @@ class StratifiedLoader:
     Attributes:
         info: About the batch that was yielded last.
         updates_left: Set it to make the last block stop at the Trainer's `max_steps`.
+        on_start: Called once, when the first batch is asked for.
     """
 
     def __init__(
@@ -52,11 +54,13 @@ class StratifiedLoader:
         self.epoch = self.position = 0
         self.info = BatchInfo(0, 1.0, True, True, 0)
         self.updates_left: Callable[[], int] | None = None
+        self.on_start: Callable[[], None] | None = None
         self._resumed = False
         self._resident = ResidentTensors.of(dataset) if collate_fn is None else None
         self._reader = BatchReader(dataset, collate_fn)
         self._requests = _Requests()
-        self._workers = DataLoader(
+        self._new_workers = partial(
+            DataLoader,
             self._reader,
             batch_size=None,
             sampler=self._requests,
@@ -66,6 +70,11 @@ class StratifiedLoader:
             generator=torch.Generator().manual_seed(sampler.seed),  # or each iteration would draw from the global one
             **worker_options,
         )
+        self._workers = self._new_workers()
+
+    def stop_workers(self) -> None:
+        """Let the worker processes go. They start again when they are needed."""
+        self._workers = self._new_workers()
 
     @property
     def batch_size(self) -> int:
@@ -93,8 +102,11 @@ class StratifiedLoader:
 
     def __iter__(self) -> Iterator[Any]:
         # A generator, because Lightning makes the iterator before the saved place is back.
+        if self.on_start is not None:
+            self.on_start()
+            self.on_start = None
         if not self._resumed:
-            self._advance(-self.position % self.sampler.batches_per_update)  # past an update that was cut short
+            self.skip_rest_of_update()
         self._resumed = False
         yield from islice(self._stream(), len(self))
 
@@ -120,6 +132,14 @@ class StratifiedLoader:
         seeds = np.random.default_rng((sampler.seed, 2, number, sampler.rank)).integers(2**32, size=len(sampler))
         for (indices, _), seed in zip(sampler.share(epoch, start, len(sampler)), seeds[start:], strict=True):
             yield indices.tolist(), int(seed)
+
+    def skip_rest_of_update(self) -> None:
+        """Move past an update that the end of the Trainer's epoch has cut short."""
+        self._advance(-self.position % self.sampler.batches_per_update)
+
+    def step_back(self) -> None:
+        """Yield the last batch again, or the last update of a block."""
+        self._advance(-1 if self.block_size == 1 else -self.sampler.batches_per_update)
 
     def _advance(self, batches: int) -> None:
         epochs, self.position = divmod(self.position + batches, len(self.sampler))
@@ -154,7 +174,9 @@ class StratifiedLoader:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         check_format(state, "the training loader")
         window = self.sampler.batches_per_update
-        self.sampler.schedule.adapt(dict(state["adaptations"]))
+        # Those of other strata, or of another kind of sampling, mean nothing here.
+        count = len(self.sampler.classes.names) if self.sampler.sampling == "neyman" else self.sampler.num_strata
+        self.sampler.schedule.adapt({at: values for at, values in state["adaptations"].items() if len(values) == count})
         self.epoch, self.position = state["epoch"], 0
         self._advance(min(state["update"] * window + state["batch"] % window, len(self.sampler)))
         self._resumed = True

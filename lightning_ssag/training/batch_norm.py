@@ -26,13 +26,14 @@ def refuse_batch_norm(network: nn.Module) -> None:
         raise ValueError(
             f"BatchNorm is in training mode in {', '.join(names[:3])}{more}. On batches from one class it reads the "
             "label off the batch's statistics, and falls to chance in evaluation. Do one of these: mix classes in each "
-            "batch with groups=2; keep pretrained statistics with freeze_batch_norm(model); or change to GroupNorm "
+            "batch with groups=1 or 2; keep pretrained statistics with freeze_batch_norm(model); or change to GroupNorm "
             "with replace_batch_norm(model). If your strata each hold all classes, set allow_batch_norm=True."
         )
 
 
 def freeze_batch_norm(network: Network) -> Network:
     """Make every BatchNorm layer use its stored statistics for good, even after `train()`. Its weights still learn."""
+    _refuse_lazy_layers(network)
     for name, layer in network.named_modules():
         if isinstance(layer, BATCH_NORMS):
             if not layer.track_running_stats:
@@ -44,10 +45,9 @@ def freeze_batch_norm(network: Network) -> Network:
 
 def replace_batch_norm(network: Network, num_groups: int = 32) -> Network:
     """Put GroupNorm, with at most `num_groups` groups and the same weights, in place of every BatchNorm layer."""
-    for parent in list(network.modules()):
-        for name, layer in parent.named_children():
-            if not isinstance(layer, BATCH_NORMS):
-                continue
+    _refuse_lazy_layers(network)
+    for path, layer in list(network.named_modules(remove_duplicate=False)):
+        if path and isinstance(layer, BATCH_NORMS):
             channels = layer.num_features
             # A group of one feature with no image around it would be normalised to zero.
             groups = 1 if isinstance(layer, nn.BatchNorm1d) else math.gcd(num_groups, channels)
@@ -55,8 +55,13 @@ def replace_batch_norm(network: Network, num_groups: int = 32) -> Network:
             if layer.affine:
                 norm.weight, norm.bias = layer.weight, layer.bias
             fused = list(layer.children())  # timm's BatchNormAct2d carries its dropout and activation
-            setattr(parent, name, nn.Sequential(norm, *fused) if fused else norm)
+            network.set_submodule(path, nn.Sequential(norm, *fused) if fused else norm)
     return network
+
+
+def _refuse_lazy_layers(network: nn.Module) -> None:
+    if names := [name for name, layer in network.named_modules() if isinstance(layer, _LAZY)]:
+        raise ValueError(f"{names[0]} is lazy, and has no size yet. Run one batch through the network first.")
 
 
 class _StayInEvaluation:

@@ -1,21 +1,26 @@
 """The callback that brings the table to a LightningModule which knows nothing of it."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 from torch.optim import Optimizer
 
+from lightning_ssag.data.loader import StratifiedLoader
 from lightning_ssag.data.sampler import BatchInfo, check_at_least, check_choice
 from lightning_ssag.optim import SAGA, SSAG, SVRG
 from lightning_ssag.optim.table import as_dtype, as_shares
 from lightning_ssag.optim.tabled import TableOptimizer
 from lightning_ssag.training import resume
 from lightning_ssag.training.batch_norm import refuse_batch_norm
-from lightning_ssag.training.compat import Callback
+from lightning_ssag.training.compat import Callback, has_callback
 from lightning_ssag.training.feeds import Feed, SamplerFeed, find_feed
+from lightning_ssag.training.finders import join_searches
+from lightning_ssag.training.fit_loop import allow_sequential_loader
 from lightning_ssag.training.labelled_feed import LabelledFeed
 from lightning_ssag.training.methods import group_parameters
 from lightning_ssag.training.module import SSAGModule
@@ -24,6 +29,7 @@ from lightning_ssag.training.tables import adapt_probabilities, bind_table
 
 Direction = Literal["average", "unbiased"]
 _RULES: dict[str, type[TableOptimizer]] = {"average": SSAG, "unbiased": SAGA}
+_DEFAULT_DIRECTION = "average"
 
 
 class StratifiedOptimization(Callback):
@@ -35,7 +41,8 @@ class StratifiedOptimization(Callback):
     Args:
         stratum_of: For your own loader: a function from a batch to its stratum, or to that of each of its samples.
         num_strata: With `stratum_of`: how many strata there are. They are the numbers from 0, or any strings.
-        direction: `average` is SSAG's direction, and `unbiased` is SAGA's.
+        direction: For an optimizer of your own: `average` is SSAG's direction, and `unbiased` is SAGA's. The default
+            is `average`.
         strata: With `stratum_of`, in place of `num_strata`: the name of every stratum.
         weights: With `stratum_of`: each stratum's weight in the objective. By default all count alike.
         table_dtype: The rows' dtype, by default the parameters'.
@@ -56,7 +63,7 @@ class StratifiedOptimization(Callback):
         self,
         stratum_of: Callable[[Any], Any] | None = None,
         num_strata: int | None = None,
-        direction: Direction = "average",
+        direction: Direction | None = None,
         *,
         strata: Sequence[str | int] | None = None,
         weights: Sequence[float] | None = None,
@@ -66,11 +73,14 @@ class StratifiedOptimization(Callback):
         allow_batch_norm: bool = False,
         on_changed_strata: resume.OnChangedStrata = "refuse",
     ) -> None:
-        check_choice("direction", direction, Direction)
+        check_choice("direction", direction or _DEFAULT_DIRECTION, Direction)
         check_choice("on_changed_strata", on_changed_strata, resume.OnChangedStrata)
         check_at_least(1, num_strata=num_strata)
+        strata = None if strata is None else list(strata)
         if strata is not None and (len(set(strata)) != len(strata) or num_strata not in (None, len(strata))):
-            raise ValueError(f"strata is {list(strata)} and num_strata is {num_strata}. List each stratum once.")
+            raise ValueError(f"strata is {strata} and num_strata is {num_strata}. List each stratum once.")
+        if stratum_of is not None and not callable(stratum_of):
+            raise ValueError(f"stratum_of is {stratum_of!r}. Give a function from a batch to its stratum.")
         self.num_strata = num_strata or len(strata or ())
         if stratum_of is None and (self.num_strata or weights is not None):
             raise ValueError("num_strata, strata and weights go with stratum_of. Pass it too, or leave them out.")
@@ -86,114 +96,216 @@ class StratifiedOptimization(Callback):
         self.rule: TableOptimizer | None = None
         self._feed: Feed | None = None
         self._info = BatchInfo(0, 1.0, True, True, 0)
+        self._inside_update = self._has_stepped = self._is_new_epoch = False
         self._saved: dict[str, Any] | None = None
+        self._first_random_state: dict[str, Any] | None = None
+        self._undoings: list[Callable[[], None] | None] = []
 
     def make_feed(self, trainer: Trainer, accumulate: int) -> Feed:
         assert self.stratum_of is not None
-        return LabelledFeed(trainer, accumulate, self.stratum_of, self.num_strata, self.strata, self.weights)
+        if isinstance(trainer.train_dataloader, StratifiedLoader):
+            raise ValueError(
+                "stratum_of is for a loader of your own, and the data module knows its strata already. Leave out "
+                "stratum_of, num_strata and weights, and choose the strata with the data module's labels=."
+            )
+        self._feed = LabelledFeed(trainer, accumulate, self.stratum_of, self.num_strata, self.strata, self.weights)
+        return self._feed
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage == "fit":
-            check_strategy(trainer)
-            self._forget_run()
+        if stage != "fit":
+            return
+        check_strategy(trainer)
+        if sum(isinstance(callback, StratifiedOptimization) for callback in trainer.callbacks) > 1:  # type: ignore[attr-defined]
+            raise ValueError("The Trainer has StratifiedOptimization twice. Keep one.")
+        self._forget_run()
+        self._undoings.append(join_searches(self, trainer, pl_module))
+        self._first_random_state = resume.random_state(trainer.strategy.root_device)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.train_dataloader is None:  # or else configure_optimizers has started the loader already
+            self._first_random_state = resume.random_state(trainer.strategy.root_device)
+
+    def teardown(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        while self._undoings:
+            if undo := self._undoings.pop():
+                undo()
+
+    on_exception = teardown
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._undoings.append(allow_sequential_loader(trainer))
+        self._is_new_epoch = True
         if isinstance(pl_module, SSAGModule):  # it does all of this itself, and takes `stratum_of` from here
             if not pl_module.keeps_table:
                 raise ValueError(
                     f"method={pl_module.method!r} has no table, and an SSAGModule takes none from a callback. "
                     "Set method='ssag', or remove StratifiedOptimization."
                 )
+            self._warn_of_unused_settings(trainer.optimizers[0])
             return
-        optimizer = self._only_optimizer(trainer, pl_module)
+        optimizer = _only_optimizer(trainer, pl_module)
         feed = find_feed(trainer, trainer.accumulate_grad_batches)
         if isinstance(feed, SamplerFeed) and feed.sampler.schedule.chunks_per_update > 1:
             raise ValueError(f"sampling={feed.sampling!r} needs an SSAGModule. Use one, or set sampling='class'.")
-        if feed.has_one_class_batches and not self.allow_batch_norm:
-            refuse_batch_norm(pl_module)
-        rule = optimizer if isinstance(optimizer, TableOptimizer) else self._build_rule(pl_module)
+        if isinstance(optimizer, TableOptimizer):
+            self._warn_of_unused_settings(optimizer)
+        rule = optimizer if isinstance(optimizer, TableOptimizer) else self._build_rule(pl_module, optimizer)
         if self._saved is not None:
             if not resume.resume_feed(self._saved, feed, self.on_changed_strata):
                 rule.forget_strata()
             elif rule is not optimizer and "rule" in self._saved:
-                rule.load_state_dict(self._saved.pop("rule"))
+                _load_rule(rule, self._saved.pop("rule"), self.on_changed_strata)
         bind_table(rule, feed)
         self.rule, self._feed = rule, feed
 
-    def _only_optimizer(self, trainer: Trainer, pl_module: LightningModule) -> Optimizer:
-        if len(trainer.optimizers) != 1 or not pl_module.automatic_optimization:
-            raise ValueError(
-                "StratifiedOptimization needs automatic optimization with one optimizer. With manual optimization, "
-                "subclass SSAGModule, or remove the callback and call SSAG's step(stratum=j) yourself."
+    def _warn_of_unused_settings(self, optimizer: Optimizer) -> None:
+        unused = [name for name in ("table_dtype", "table_device", "table_params") if getattr(self, name) is not None]
+        if self.direction is not None and not isinstance(optimizer, _RULES[self.direction]):
+            unused.append("direction")
+        if self.weights is not None and getattr(optimizer, "has_own_weights", False):
+            unused.append("weights")
+        if unused:
+            rank_zero_warn(
+                f"{type(optimizer).__name__} keeps its own table, so StratifiedOptimization's {' and '.join(unused)} "
+                "will have no effect. Make that choice on the optimizer or the SSAGModule."
             )
-        if any(type(callback).__name__ == "GradientAccumulationScheduler" for callback in trainer.callbacks):  # type: ignore[attr-defined]
-            raise ValueError(
-                "GradientAccumulationScheduler would let an update span two strata. "
-                "Use Trainer(accumulate_grad_batches=...) instead."
-            )
-        optimizer = trainer.optimizers[0]
-        if isinstance(optimizer, torch.optim.LBFGS | torch.optim.SparseAdam | SVRG):
-            raise ValueError(
-                f"{type(optimizer).__name__} cannot follow the table's direction. Use SSAG, SGD, Adam or AdamW."
-            )
-        return optimizer
 
-    def _build_rule(self, pl_module: LightningModule) -> TableOptimizer:
+    def _build_rule(self, pl_module: LightningModule, optimizer: Optimizer) -> TableOptimizer:
         # Over all parameters, so that those which join the optimizer later are covered too.
         groups = group_parameters(pl_module, self.table_params)
-        return _RULES[self.direction](groups, table_dtype=self.table_dtype, table_device=self.table_device)
+        build = _RULES[self.direction or _DEFAULT_DIRECTION]
+        rule = build(groups, table_dtype=self.table_dtype, table_device=self.table_device)
+        self._cover(rule, _parameters(optimizer))
+        return rule
+
+    def _cover(self, rule: TableOptimizer, params: list[Tensor]) -> None:
+        """Take in parameters that were made later, or that belong to no module."""
+        known = set(_parameters(rule))
+        if unknown := [param for param in params if param not in known]:
+            rule.add_param_group({"params": unknown, "table": self.table_params is None})
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._undoings.append(allow_sequential_loader(trainer))  # it may have been reloaded
+        feed = self._feed
+        if feed is not None and not (self._is_new_epoch and feed.random_state_at_epoch_start):  # as resumed
+            # The first epoch's loader was started before any hook of training.
+            first = self._first_random_state if trainer.current_epoch == 0 else None
+            feed.random_state_at_epoch_start = first or resume.random_state(trainer.strategy.root_device)
+        self._is_new_epoch = True
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        if self._feed is None:
+        is_new_epoch, self._is_new_epoch = self._is_new_epoch, False
+        feed = self._feed
+        if self.rule is None or feed is None:
             return
+        # Not sooner, since a module may choose its layers' modes at the start of each epoch.
+        if is_new_epoch and feed.has_one_class_batches and not self.allow_batch_norm:
+            refuse_batch_norm(pl_module)
         if self._saved is not None:
-            resume.resume_process(self._saved, self._feed, pl_module)
+            resume.resume_process(self._saved, feed, pl_module)
             self._saved = None
-        self._info = self._feed.describe(batch, batch_idx)
+        self._info = feed.describe(batch, batch_idx)
+        self._inside_update, self._has_stepped = True, False
+        accumulate = trainer.accumulate_grad_batches
+        if accumulate != feed.accumulate or self._info.opens != (batch_idx % accumulate == 0):
+            raise ValueError(
+                f"The Trainer's update at batch {batch_idx} would span two strata. Keep accumulate_grad_batches as it "
+                "was when the run began, or change it by resuming from the end of an epoch."
+            )
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
         # Lightning weighs all batches and ranks of an update alike, but a small stratum fills them unevenly.
         factor = self._info.loss_weight * trainer.accumulate_grad_batches
-        if self._feed is not None and abs(factor - 1) > 1e-12:
+        if self.rule is not None and abs(factor - 1) > 1e-12:
             loss.register_hook(lambda gradient: gradient * factor)
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
         rule, feed = self.rule, self._feed
-        if rule is None or feed is None:
+        keeper = optimizer if rule is None else rule  # an SSAGModule's, or ours
+        if isinstance(feed, LabelledFeed) and isinstance(keeper, TableOptimizer):
+            if feed.new_rates is not None and not keeper.has_own_probabilities:
+                keeper.set_probabilities(feed.new_rates)
+        if rule is None:
             return
-        if isinstance(feed, LabelledFeed) and not rule.has_own_probabilities:
-            rule.set_probabilities([visits + 1 for visits in feed.visits])  # nobody knows the rates, so count them
+        if self._has_stepped:
+            raise ValueError(
+                f"{type(optimizer).__name__} computes a batch's gradient more than once, and a row holds one. "
+                "Use SSAG, SGD, Adam or AdamW."
+            )
+        self._has_stepped = True
         if rule is optimizer:
             rule.next_stratum = self._info.stratum
         elif _gradients_are_usable(trainer, optimizer):
-            rule.write_directions(self._info.stratum, only=[p for g in optimizer.param_groups for p in g["params"]])
+            params = _parameters(optimizer)
+            self._cover(rule, params)
+            rule.write_directions(self._info.stratum, only=params)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self._inside_update = not self._info.closes
         if self.rule is not None and self._feed is not None:
             adapt_probabilities(self.rule, self._feed)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         if self.rule is None or self._feed is None or "optimizer_states" not in checkpoint:
             return
-        state = resume.capture(self._feed, pl_module, inside_update=not self._info.closes)
+        state = resume.capture(self._feed, pl_module, self._inside_update)
         if self.rule is not trainer.optimizers[0]:
             state["rule"] = self.rule.state_dict()
         checkpoint["callbacks"][self.state_key] = state
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        if trainer.state.fn == "fit" and self.state_key in checkpoint["callbacks"]:
+        # A run that is under way loads one only when a finder puts back what its search has changed.
+        if trainer.state.fn == "fit" and self._feed is None and self.state_key in checkpoint.get("callbacks", ()):
             self._saved = dict(checkpoint["callbacks"][self.state_key])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "rule": None, "_feed": None}
+        return {**vars(self), "rule": None, "_feed": None, "_saved": None, "_undoings": []}
+
+
+def _parameters(optimizer: Optimizer) -> list[Tensor]:
+    return [param for group in optimizer.param_groups for param in group["params"]]
+
+
+def _only_optimizer(trainer: Trainer, pl_module: LightningModule) -> Optimizer:
+    if len(trainer.optimizers) != 1 or not pl_module.automatic_optimization:
+        raise ValueError(
+            "StratifiedOptimization needs automatic optimization with one optimizer. With manual optimization, "
+            "subclass SSAGModule, or remove the callback and call SSAG's step(stratum=j) yourself."
+        )
+    if "dataloader_iter" in inspect.signature(pl_module.training_step).parameters:
+        raise ValueError("StratifiedOptimization must see each batch. Write training_step(batch), not dataloader_iter.")
+    if has_callback(trainer, "GradientAccumulationScheduler"):
+        raise ValueError(
+            "GradientAccumulationScheduler would let an update span two strata. "
+            "Use Trainer(accumulate_grad_batches=...) instead."
+        )
+    optimizer = trainer.optimizers[0]
+    if isinstance(optimizer, torch.optim.LBFGS | torch.optim.SparseAdam | SVRG):
+        raise ValueError(
+            f"{type(optimizer).__name__} cannot follow the table's direction. Use SSAG, SGD, Adam or AdamW."
+        )
+    return optimizer
+
+
+def _load_rule(rule: TableOptimizer, saved: dict[str, Any], on_changed_strata: resume.OnChangedStrata) -> None:
+    layouts = [
+        [(len(group["params"]), group["table"]) for group in s["param_groups"]] for s in (saved, rule.state_dict())
+    ]
+    if layouts[0] == layouts[1]:
+        rule.load_state_dict(saved)
+    elif on_changed_strata == "refuse":
+        raise ValueError(
+            "The checkpoint's table is for other parameters. Set table_params as it was then, or keep the weights "
+            "and start a new table with on_changed_strata='reset'."
+        )
 
 
 def _gradients_are_usable(trainer: Trainer, optimizer: Optimizer) -> bool:
-    """Under a GradScaler, see that the gradients are unscaled, and tell whether it will take this step."""
+    """Whether this step will be taken. Under a GradScaler, also see that the gradients are unscaled."""
+    gradients = [param.grad for param in _parameters(optimizer) if param.grad is not None]
     scaler = getattr(trainer.precision_plugin, "scaler", None)
-    if scaler is None or not scaler.is_enabled():
-        return True
+    if not gradients or scaler is None or not scaler.is_enabled():
+        return bool(gradients)  # there are none if training_step returned None
     if getattr(optimizer, "_step_supports_amp_scaling", False):  # a fused one, which Lightning leaves to unscale itself
         scaler.unscale_(optimizer)
-    gradients = [p.grad.to_dense() for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
-    return bool(torch.nn.utils.get_total_norm(gradients, torch.inf).isfinite())
+    return bool(torch.nn.utils.get_total_norm([gradient.to_dense() for gradient in gradients], torch.inf).isfinite())

@@ -17,3 +17,8 @@ else:
 
     class Callback(*_BASES):
         """A callback that either Trainer accepts."""
+
+
+def has_callback(trainer: lightning.pytorch.Trainer, *names: str) -> bool:
+    """Whether the Trainer has one of these Lightning callbacks. By name, so that both packages' classes match."""
+    return any(cls.__name__ in names for callback in trainer.callbacks for cls in type(callback).__mro__)  # type: ignore[attr-defined]

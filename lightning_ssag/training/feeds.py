@@ -2,8 +2,10 @@
 
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import Trainer
 
 from lightning_ssag.data.loader import StratifiedLoader
@@ -19,6 +21,7 @@ class Feed:
 
     def __init__(self, trainer: Trainer, accumulate: int) -> None:
         self.trainer, self.accumulate = trainer, accumulate
+        self.random_state_at_epoch_start: dict[str, Any] | None = None  # it fixes the order of most shuffled loaders
 
     def weights(self) -> list[float] | None:
         return None
@@ -53,10 +56,8 @@ class SamplerFeed(Feed):
     def __init__(self, trainer: Trainer, accumulate: int, sampler: StratifiedBatchSampler) -> None:
         super().__init__(trainer, accumulate)
         self.sampler, self.sampling, self.num_strata = sampler, sampler.sampling, sampler.num_strata
-        self.has_one_class_batches = (
-            sampler.sampling == "neyman"
-            or (sampler.sampling == "class" and 1 < sampler.num_strata > len(sampler.classes.names) / 2)
-        ) and len(sampler.classes.names) > 1
+        has_lone_class = np.bincount(sampler.strata.of_class).min() == 1 or sampler.sampling in ("neyman", "sample")
+        self.has_one_class_batches = bool(has_lone_class) and len(sampler.classes.names) > 1
         if (sampler.accumulate, sampler.world_size) != (accumulate, trainer.world_size):
             raise ValueError(
                 f"The batches were laid out for accumulate={sampler.accumulate} and world_size={sampler.world_size}, "
@@ -65,6 +66,7 @@ class SamplerFeed(Feed):
             )
         self._iteration: tuple[int, int] | None = None
         self._infos: Iterator[BatchInfo] = iter(())
+        self._described = 0
 
     def weights(self) -> list[float]:
         return self.sampler.weights
@@ -80,14 +82,19 @@ class SamplerFeed(Feed):
         return self.sampler.strata.names if self.num_strata > 1 else []
 
     def describe(self, batch: Any, batch_idx: int) -> BatchInfo:
-        return self._cut_at_epoch_end(self._next_info(), batch_idx)
+        return self._cut_at_epoch_end(self._info_of(batch_idx), batch_idx)
 
-    def _next_info(self) -> BatchInfo:
-        # Not by batch_idx: after a resume inside an epoch, a DataLoader starts again while batch_idx goes on.
-        if self._iteration != self.sampler.iteration:
-            self._iteration = self.sampler.iteration
-            self._infos = (info for _, info in self.sampler.batches(self._iteration[1]))
-        return next(self._infos)
+    def _info_of(self, batch_idx: int) -> BatchInfo:
+        sampler: Any = getattr(self.trainer.train_dataloader, "batch_sampler", None)
+        if sampler is not self.sampler:
+            if not isinstance(sampler, StratifiedBatchSampler) or _layout(sampler) != _layout(self.sampler):
+                raise ValueError("The reloaded training loader has other strata or weights. Start a new fit for it.")
+            self.sampler, self._iteration = sampler, None
+        if self._iteration != sampler.iteration:
+            self._iteration, self._described = sampler.iteration, 0
+            self._infos = (info for _, info in sampler.batches(sampler.iteration[1]))
+        unseen, self._described = batch_idx - self._described, batch_idx + 1  # no hook sees a batch that is None
+        return next(islice(self._infos, unseen, None))
 
     def _cut_at_epoch_end(self, info: BatchInfo, batch_idx: int) -> BatchInfo:
         return info if info.closes or not ends_epoch(self.trainer, batch_idx) else info._replace(closes=True)
@@ -107,8 +114,11 @@ class LoaderFeed(SamplerFeed):
     def probabilities(self) -> list[float]:
         return self.loader.sampler.schedule.probabilities(self.loader.epoch).tolist()
 
-    def _next_info(self) -> BatchInfo:
-        return self.loader.info
+    def describe(self, batch: Any, batch_idx: int) -> BatchInfo:
+        info = self._cut_at_epoch_end(self.loader.info, batch_idx)
+        if info.closes:
+            self.loader.skip_rest_of_update()
+        return info
 
     def state_dict(self) -> dict[str, Any]:
         # Lightning saves this too, but loses it when configure_optimizers asks for estimated_stepping_batches.
@@ -117,6 +127,10 @@ class LoaderFeed(SamplerFeed):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if "loader" in state:
             self.loader.load_state_dict(state["loader"])
+
+
+def _layout(sampler: StratifiedBatchSampler) -> tuple:
+    return sampler.strata.names, sampler.weights, sampler.sampling, sampler.order, sampler.accumulate
 
 
 def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:

@@ -1,5 +1,6 @@
 """The feed for the user's own loader, whose batches name their stratum through `stratum_of`."""
 
+import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from lightning_ssag.data.sampler import BatchInfo
 from lightning_ssag.training.feeds import Feed
+
+_RECOUNT_EVERY = 1000  # batches
 
 
 class LabelledFeed(Feed):
@@ -33,10 +36,11 @@ class LabelledFeed(Feed):
         self._stratum_of, self.num_strata = stratum_of, num_strata
         self.has_one_class_batches = num_strata > 1
         self._listed = strata is not None
-        self._rows = {name: row for row, name in enumerate(strata or ())}
+        self._rows = {name: row for row, name in enumerate(_distinct(list(strata or ())))}
         self._numbered = False
         self._weights = None if weights is None else list(weights)
-        self.visits = [0] * num_strata
+        self._visits = [0] * num_strata
+        self.new_rates: list[int] | None = None  # set at the batches where the counted rates should be taken up
         self._window_stratum: Any = None
 
     def weights(self) -> list[float] | None:
@@ -56,13 +60,17 @@ class LabelledFeed(Feed):
                 "or set accumulate_grad_batches=1."
             )
         self._window_stratum, row = name, self._row(name, batch_idx)
-        self.visits[row] += info.closes
+        # Part of an epoch may say little about the rates, but a stream may have no end.
+        is_due = batch_idx == 0 or (self.trainer.num_training_batches == math.inf and batch_idx % _RECOUNT_EVERY == 0)
+        if info.opens:
+            self.new_rates = [max(1, visits) for visits in self._visits] if is_due else None
+        self._visits[row] += info.closes
         return info._replace(stratum=row)
 
     def _read(self, batch: Any, batch_idx: int) -> Any:
         answer = self._stratum_of(batch)
         names = _distinct(answer)
-        if len(names) == 1 and np.ndim(answer.cpu() if isinstance(answer, Tensor) else answer) == 0:
+        if len(names) == 1 and not isinstance(answer, _COLUMN):
             # It read one sample, as in batch["source"][0]. Would another sample have given another answer?
             names += [name for other in _rotations(batch) for name in _distinct(self._stratum_of(other))]
             names = list(dict.fromkeys(names))
@@ -105,12 +113,12 @@ class LabelledFeed(Feed):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": list(self._rows), "visits": list(self.visits)}
+        return {"rows": list(self._rows), "visits": list(self._visits)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if "rows" in state:
             self._rows = {name: row for row, name in enumerate(state["rows"])} or self._rows
-            self.visits = list(state["visits"])
+            self._visits = list(state["visits"])
 
 
 def _distinct(answer: Any) -> list[Any]:
@@ -139,19 +147,24 @@ _COLUMN = _Column("Column", (), {})
 def _rotations(batch: Any) -> Iterator[Any]:
     """For each column that is not constant, the batch turned so that a sample which differs comes first."""
     columns: list[Any] = []
-    lengths: set[int] = set()
+    arrays: list[Any] = []
     apply_to_collection(batch, _COLUMN, lambda column: columns.append(column) or column, allow_frozen=True)  # type: ignore[func-returns-value]
-    apply_to_collection(batch, Tensor, lambda tensor: lengths.update(tensor.shape[:1]) or tensor, allow_frozen=True)  # type: ignore[func-returns-value]
+    apply_to_collection(batch, (Tensor, np.ndarray), lambda array: arrays.append(array) or array, allow_frozen=True)  # type: ignore[func-returns-value]
+    # The largest array shows the number of samples. A vector of another length describes the batch as a whole.
+    largest = max((array.shape for array in arrays), key=math.prod, default=())
     shifts = set()
     for column in columns:
-        values = column.reshape(-1).tolist() if isinstance(column, Tensor | np.ndarray) else column
-        if not lengths or len(values) in lengths:
-            shifts.add(next((index for index, value in enumerate(values) if value != values[0]), 0))
-    for shift in sorted(shifts - {0}):
-        yield apply_to_collection(batch, _COLUMN, _rotate, shift, allow_frozen=True)
+        if not largest or len(column) == largest[0]:
+            values = column.reshape(-1).tolist() if isinstance(column, Tensor | np.ndarray) else column
+            shifts.add((len(values), next((index for index, value in enumerate(values) if value != values[0]), 0)))
+    for length, shift in sorted(shifts):
+        if shift:
+            yield apply_to_collection(batch, _COLUMN, _rotate, length, shift, allow_frozen=True)
 
 
-def _rotate(column: Any, shift: int) -> Any:
+def _rotate(column: Any, length: int, shift: int) -> Any:
+    if len(column) != length:
+        return column
     if isinstance(column, Tensor):
         return column.roll(-shift, 0)
     if isinstance(column, np.ndarray):

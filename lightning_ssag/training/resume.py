@@ -9,14 +9,18 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from lightning_ssag.formats import FORMAT_VERSION, check_format
-from lightning_ssag.training.feeds import Feed
+from lightning_ssag.training import fit_loop
+from lightning_ssag.training.feeds import Feed, LoaderFeed
 
 OnChangedStrata = Literal["refuse", "reset"]
 
 
 def capture(feed: Feed, module: nn.Module, inside_update: bool) -> dict[str, Any]:
     """Call this on every rank."""
-    process = _random_state(feed.trainer.strategy.root_device)
+    process: dict[str, Any] = {
+        "random": random_state(feed.trainer.strategy.root_device),
+        "random_at_epoch_start": feed.random_state_at_epoch_start,
+    }
     if inside_update:
         process["gradients"] = {name: p.grad.cpu() for name, p in module.named_parameters() if p.grad is not None}
     processes = [process] * feed.trainer.world_size
@@ -26,11 +30,33 @@ def capture(feed: Feed, module: nn.Module, inside_update: bool) -> dict[str, Any
 
 
 def resume_feed(state: dict[str, Any], feed: Feed, on_changed_strata: OnChangedStrata) -> bool:
-    """Put the feed back in its place. Returns False if the strata have changed, and the table must start anew."""
+    """Call this in `on_train_start`, to put the data and the random state back in their place.
+
+    Returns False if the strata have changed, and the table must start anew.
+    """
     check_format(state, "a stratified run")
+    same_strata = _compare_strata(state, feed, on_changed_strata)
+    if same_strata:
+        feed.load_state_dict(state["feed"])
+    trainer, process = feed.trainer, _own_process(state, feed)
+    device = trainer.strategy.root_device
+    _set_random_state(process.get("random"), device)
+    done = fit_loop.settle_restart(trainer)
+    if isinstance(feed, LoaderFeed):
+        if same_strata and fit_loop.was_inside_batch(trainer):
+            feed.loader.step_back()
+        return same_strata
+    feed.random_state_at_epoch_start = process.get("random_at_epoch_start") if done else random_state(device)
+    _set_random_state(feed.random_state_at_epoch_start, device)
+    fit_loop.reread_epoch(trainer, done)
+    if done:
+        _set_random_state(process.get("random"), device)
+    return same_strata
+
+
+def _compare_strata(state: dict[str, Any], feed: Feed, on_changed_strata: OnChangedStrata) -> bool:
     saved, names = state["strata"], feed.names()
     if saved == names:
-        feed.load_state_dict(state["feed"])
         return True
     gone, new = sorted(set(saved) - set(names)), sorted(set(names) - set(saved))
     difference = f"only the checkpoint has {gone[:10]}, and only the data has {new[:10]}"
@@ -42,23 +68,31 @@ def resume_feed(state: dict[str, Any], feed: Feed, on_changed_strata: OnChangedS
 
 
 def resume_process(state: dict[str, Any], feed: Feed, module: nn.Module) -> None:
-    """Call this just before the first batch, since Lightning draws random numbers while it starts."""
-    trainer, processes = feed.trainer, state["processes"]
-    if len(processes) != trainer.world_size:
-        return
-    process, device = processes[trainer.global_rank], trainer.strategy.root_device
-    torch.set_rng_state(process["cpu"].cpu())
-    if device.type != "cpu" and device.type in process:
-        torch.get_device_module(device).set_rng_state(process[device.type].cpu(), device)
-    random.setstate(process["python"])
-    np.random.set_state(process["numpy"])
-    for name, gradient in process.get("gradients", {}).items():
-        module.get_parameter(name).grad = gradient.to(device, copy=True)
+    """Call this just before the first batch, to put back the gradients of an update that was under way."""
+    for name, gradient in _own_process(state, feed).get("gradients", {}).items():
+        param = module.get_parameter(name)
+        param.grad = gradient.to(param.device, copy=True)
 
 
-def _random_state(device: torch.device) -> dict[str, Any]:
+def _own_process(state: dict[str, Any], feed: Feed) -> dict[str, Any]:
+    """What this rank saved, or nothing if the number of ranks has changed."""
+    processes = state["processes"]
+    return processes[feed.trainer.global_rank] if len(processes) == feed.trainer.world_size else {}
+
+
+def random_state(device: torch.device) -> dict[str, Any]:
     name, keys, *rest = np.random.get_state()
     state = {"cpu": torch.get_rng_state(), "python": random.getstate(), "numpy": (name, keys.tolist(), *rest)}  # type: ignore[attr-defined]
     if device.type != "cpu":
         state[device.type] = torch.get_device_module(device).get_rng_state(device)
     return state
+
+
+def _set_random_state(state: dict[str, Any] | None, device: torch.device) -> None:
+    if state is None:
+        return
+    torch.set_rng_state(state["cpu"].cpu())
+    if device.type != "cpu" and device.type in state:
+        torch.get_device_module(device).set_rng_state(state[device.type].cpu(), device)
+    random.setstate(state["python"])
+    np.random.set_state(state["numpy"])

@@ -1,0 +1,33 @@
+"""A data module that the Trainers of both `lightning.pytorch` and `pytorch_lightning` accept."""
+
+from typing import TYPE_CHECKING, Any
+
+import lightning.pytorch
+
+try:
+    import pytorch_lightning
+except ImportError:
+    pytorch_lightning = None  # type: ignore[assignment]
+
+
+class _HookOfTrainersPackage:
+    """Lightning takes any hook but its own package's for an override, which would then hide the module's hook."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, datamodule: Any, owner: type) -> Any:
+        is_twin = isinstance(getattr(datamodule, "trainer", None), pytorch_lightning.Trainer)
+        base = (pytorch_lightning if is_twin else lightning.pytorch).LightningDataModule
+        return getattr(base, self._name).__get__(datamodule, owner)
+
+
+if TYPE_CHECKING or pytorch_lightning is None:
+    DataModule = lightning.pytorch.LightningDataModule
+else:
+
+    class DataModule(lightning.pytorch.LightningDataModule, pytorch_lightning.LightningDataModule):
+        prepare_data = _HookOfTrainersPackage()
+        on_before_batch_transfer = _HookOfTrainersPackage()
+        transfer_batch_to_device = _HookOfTrainersPackage()
+        on_after_batch_transfer = _HookOfTrainersPackage()

@@ -1,0 +1,104 @@
+"""What Lightning's fit loop has no public way to do: train on a sequential loader, and restart exactly."""
+
+import sys
+from collections.abc import Callable
+from itertools import islice
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.loops import evaluation_loop, training_epoch_loop
+from lightning.pytorch.utilities import rank_zero_info
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+_SEQUENTIAL = "sequential, for training"
+
+
+def allow_sequential_loader(trainer: Trainer) -> Callable[[], None] | None:
+    """The loop runs a sequential `CombinedLoader` correctly, but refuses the mode by name. Returns the undoing."""
+    combined: Any = trainer.fit_loop._combined_loader
+    if combined is None or combined._mode != "sequential":
+        return None
+    modes = sys.modules[type(combined).__len__.__module__]._SUPPORTED_MODES
+    modes[_SEQUENTIAL], combined._mode = modes["sequential"], _SEQUENTIAL
+
+    def undo() -> None:
+        modes.pop(_SEQUENTIAL, None)
+        combined._mode = "sequential"
+
+    return undo
+
+
+def was_inside_batch(trainer: Trainer) -> bool:
+    """Whether the checkpoint that is being resumed was saved on an exception, so that a batch will be repeated."""
+    batches = trainer.fit_loop.epoch_loop.batch_progress.total
+    return batches.ready > batches.processed
+
+
+def settle_restart(trainer: Trainer) -> int:
+    """Call this in `on_train_start` of a resumed run. Returns how many batches of the coming epoch are already done.
+
+    With `max_steps`, or after a validation, Lightning re-enters an epoch that was finished. It then trains on one
+    batch too many, or counts the epoch twice. Such a run is made to start its next epoch instead.
+    """
+    loop = trainer.fit_loop
+    epoch_loop, batches = loop.epoch_loop, loop.epoch_loop.batch_progress
+    if not loop.restarting:
+        return 0
+    done = batches.current.completed + epoch_loop.restarted_on_train_batch_end
+    if was_inside_batch(trainer):
+        batches.is_last_batch = False
+    has_ended = done >= trainer.num_training_batches or batches.is_last_batch
+    if epoch_loop.restarted_on_train_batch_end and has_ended:
+        batches.increment_completed()
+        if _owes_validation(trainer):
+            if _needs_its_result(trainer):
+                # As if it had broken off in that validation, which Lightning then runs.
+                epoch_loop._restart_stage = training_epoch_loop.RestartStage.RESTARTED_ON_LAST
+                epoch_loop.val_loop._restart_stage = evaluation_loop.RestartStage.RESTARTED_MID_EVALUATION
+                epoch_loop.val_loop._restarting = False
+                return done
+            epoch_loop.val_loop.increment_progress_to_evaluation_end()  # its loader draws a random number
+    if not has_ended:
+        return done
+    epoch_loop._batches_that_stepped += loop.restarted_mid_epoch
+    for epochs in (loop.epoch_progress.total, loop.epoch_progress.current):
+        epochs.processed = epochs.completed = epochs.started
+    for part in (loop, epoch_loop, epoch_loop.val_loop):
+        part._restarting = False
+        part.reset_restart_stage()
+    return 0
+
+
+def _owes_validation(trainer: Trainer) -> bool:
+    loop = trainer.fit_loop
+    for epochs in (loop.epoch_progress.total, loop.epoch_progress.current):  # Lightning has already moved on
+        epochs.processed = epochs.completed = epochs.started - 1
+    assert loop._data_fetcher is not None
+    return loop.epoch_loop._should_check_val_fx(loop._data_fetcher)
+
+
+def _needs_its_result(trainer: Trainer) -> bool:
+    """Only for an SSAGModule. The user's `on_train_epoch_end` may not expect an epoch in which it saw no batch."""
+    schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
+    is_manual = not trainer.lightning_module.automatic_optimization
+    return is_manual and any(isinstance(scheduler, ReduceLROnPlateau) for scheduler in schedulers)
+
+
+def reread_epoch(trainer: Trainer, done: int) -> None:
+    """Start the user's loader again, and read past `done` batches. Lightning starts it too early, and skips none."""
+    loop = trainer.fit_loop
+    fetcher, combined = loop._data_fetcher, loop._combined_loader
+    assert fetcher is not None and combined is not None
+    if all(hasattr(loader, "load_state_dict") for loader in combined.flattened):
+        return
+    for loader in combined.flattened:
+        for sampler in (getattr(loader, "sampler", 0), getattr(getattr(loader, "batch_sampler", 0), "sampler", 0)):
+            if hasattr(sampler, "set_epoch"):
+                sampler.set_epoch(loop.epoch_progress.current.processed)
+    if done:
+        rank_zero_info(f"Reading past {done:,} batches, to where the checkpoint was saved.")
+    iter(fetcher)
+    # Not through the fetcher's own iterator, which would start it once more.
+    for _ in islice(iter(fetcher.__next__, None), done):
+        pass
+    fetcher.fetched -= done  # the loop adds them itself

@@ -1,0 +1,90 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from torch import nn
+
+from lightning_ssag import (
+    SSAGClassifier,
+    StratifiedClassDataModule,
+    StratifiedOptimization,
+    freeze_batch_norm,
+    replace_batch_norm,
+)
+from tests.training.project import Project, assert_same_weights, blobs, network, reference, scheduled, trainer
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*in eval mode")
+
+
+def normalised(**options):
+    return network(nn.BatchNorm1d(5, **options))
+
+
+def fit(module, settings=None, sizes=(12, 8, 4), epochs=2, **options):
+    data = StratifiedClassDataModule(blobs(sizes), blobs(sizes), batch_size=4, **options)
+    trainer(StratifiedOptimization(**settings or {}), max_epochs=epochs).fit(module, data)
+    return module
+
+
+@pytest.mark.parametrize("build", [lambda net: Project(net=net), SSAGClassifier])
+@pytest.mark.parametrize("options", [{}, {"groups": 2}, {"groups": {0: "a", 1: "a", 2: "b"}}, {"sampling": "sample"}])
+def test_it_is_refused_while_any_class_has_batches_to_itself(build, options):
+    net = normalised()
+    with pytest.raises(ValueError, match=r"in net\w*\.1\. .*groups=.*freeze_batch_norm.*replace_batch_norm"):
+        fit(build(net), **options)
+    torch.testing.assert_close(net.state_dict(), normalised().state_dict())
+
+
+def test_a_layer_without_statistics_is_refused_even_in_evaluation_mode():
+    with pytest.raises(ValueError, match="BatchNorm"):
+        fit(Project(net=normalised(track_running_stats=False).eval()))
+    with pytest.raises(ValueError, match="replace_batch_norm"):
+        freeze_batch_norm(normalised(track_running_stats=False))
+
+
+def test_the_modes_that_the_module_sets_for_each_epoch_count():
+    class Thawing(Project):
+        def on_train_epoch_start(self):
+            self.net[1].train(self.current_epoch == 1)
+
+    module = Thawing(net=normalised())
+    with pytest.raises(ValueError, match="BatchNorm"):
+        fit(module)
+    assert module.global_step == 6
+
+
+def test_the_harm_is_real_and_each_way_out_mends_it():
+    def accuracy(net, settings=None, **options):
+        inputs, labels = blobs((20, 20, 20)).tensors
+        fit(Project(net=net), settings, (20, 20, 20), epochs=5, **options)
+        return (net.eval()(inputs).argmax(dim=1) == labels).float().mean()
+
+    harmed = accuracy(normalised(), {"allow_batch_norm": True})
+    mended = [accuracy(way(normalised())) for way in (freeze_batch_norm, replace_batch_norm)]
+    assert harmed + 0.15 < min(*mended, accuracy(normalised(), groups=1))
+
+
+def test_frozen_statistics_stay_frozen_through_train_copies_and_pickles():
+    net = freeze_batch_norm(normalised())
+    for twin in (copy.deepcopy(net), pickle.loads(pickle.dumps(net))):
+        assert not twin.train()[1].training
+    module = fit(Project(net=net).train())
+    assert not net[1].running_mean.any()
+    assert_same_weights(module, reference(Project(net=normalised().eval()), scheduled()))
+
+
+def test_group_norm_keeps_the_weights_the_sharing_and_a_fused_activation():
+    shared, fused = nn.BatchNorm2d(48), nn.BatchNorm2d(48)
+    fused.act = nn.ReLU()  # as in timm's BatchNormAct2d
+    net = replace_batch_norm(nn.Sequential(shared, nn.Sequential(fused), shared))
+    assert (net[0].num_groups, net[0].weight is shared.weight, net[2].weight is shared.weight) == (16, True, True)
+    assert isinstance(net[2], nn.GroupNorm)
+    inputs = torch.randn(2, 48, 3, 3)
+    torch.testing.assert_close(net[1](inputs), nn.functional.group_norm(inputs, 16).relu())
+
+
+def test_a_lazy_layer_is_named():
+    for way in (freeze_batch_norm, replace_batch_norm):
+        with pytest.raises(ValueError, match="Run one batch"):
+            way(nn.Sequential(nn.LazyBatchNorm2d()))
