@@ -1,0 +1,54 @@
+"""The command line of `compare`: its own flags, and the rest for the job."""
+
+import argparse
+import json
+from collections.abc import Sequence
+from dataclasses import fields
+from functools import cache
+from typing import Any
+
+from jsonargparse import ArgumentParser
+
+from lightning_ssag.cli.compare.plan import Plan
+from lightning_ssag.cli.job import Job
+
+_PREFIX = "--compare."
+
+
+@cache
+def plan_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="python -m lightning_ssag compare",
+        usage="%(prog)s --config FILE [--compare.KEY VALUE] [any flag of fit]",
+        description="Run several methods on one config, with the same initial weights, budget and tuning.",
+        exit_on_error=False,
+    )
+    parser.add_class_arguments(Plan, "compare")
+    return parser
+
+
+def read_arguments(arguments: Sequence[str]) -> tuple[Job, Plan]:
+    own: list[str] = []
+    others: list[str] = []
+    words = iter(arguments)
+    for word in words:
+        if word.startswith(_PREFIX):
+            own.append(word if "=" in word else f"{word}={next(words, '')}")
+        else:
+            others.append(word)
+    job = Job.from_arguments(others)
+    return job, read_plan(job.get("compare", None) or {}, own)
+
+
+def read_plan(section: dict[str, Any], flags: Sequence[str] = ()) -> Plan:
+    """The config's `compare:` section, with flags such as `--compare.seeds=5` over it."""
+    from_section = [f"{_PREFIX}{key}={v if isinstance(v, str) else json.dumps(v)}" for key, v in section.items()]
+    names = [field.name for field in fields(Plan)]
+    for flag in (*from_section, *flags):
+        if (key := flag.removeprefix(_PREFIX).partition("=")[0].removesuffix("+")).partition(".")[0] not in names:
+            raise ValueError(f"There is no setting compare.{key}. Choose among: {', '.join(names)}.")
+    try:
+        parsed = plan_parser().parse_args([*from_section, *flags])
+    except argparse.ArgumentError as error:
+        raise ValueError(" ".join(str(error).split())) from error
+    return Plan(**vars(parsed.compare))

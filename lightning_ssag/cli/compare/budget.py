@@ -1,0 +1,62 @@
+"""From a budget of gradient evaluations to the number of updates that a method can make within it."""
+
+import copy
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from lightning_ssag.data.datamodule import SourcedDataModule
+from lightning_ssag.data.schedule import Schedule
+from lightning_ssag.training.module import SSAGModule
+from lightning_ssag.training.neyman import SAMPLES_PER_CLASS
+
+
+def updates_within(budget: int, model: SSAGModule, data: SourcedDataModule) -> int:
+    """The most updates that take no more than `budget` gradient evaluations."""
+    updates = 0
+    for costs in _costs(model, _schedule(model, data)):
+        affordable = int(np.searchsorted(np.cumsum(costs), budget, side="right"))
+        updates += affordable
+        if affordable < len(costs):
+            break
+        budget -= int(costs.sum())
+    if not updates:
+        raise ValueError(f"One update takes {costs[0]:,} gradient evaluations, and the budget is {budget:,}. Raise it.")
+    return updates
+
+
+def budget_of(model: SSAGModule, data: SourcedDataModule, max_steps: int | None, max_epochs: int | None) -> int:
+    """The gradient evaluations that a fit with these limits takes."""
+    schedule = _schedule(model, data)
+    updates = min(
+        max_steps if max_steps and max_steps > 0 else math.inf,
+        max_epochs * schedule.updates_per_epoch if max_epochs and max_epochs > 0 else math.inf,
+    )
+    if updates == math.inf:
+        raise ValueError("The config's run has no end. Set compare.budget, trainer.max_steps or trainer.max_epochs.")
+    starts = range(0, int(updates), schedule.updates_per_epoch)
+    epochs = zip(starts, _costs(model, schedule), strict=False)
+    return sum(int(costs[: int(updates) - start].sum()) for start, costs in epochs)
+
+
+def _schedule(model: SSAGModule, data: SourcedDataModule) -> Schedule:
+    """The schedule that `data` will give `model`, without a Trainer to tell it about the model."""
+    twin = copy.copy(data)
+    twin.sampling = data.sampling or model.default_sampling  # type: ignore[assignment]
+    twin.batch_size = data.batch_size * model.accumulate_grad_batches
+    return twin.train_dataloader().sampler.schedule
+
+
+def _costs(model: SSAGModule, schedule: Schedule) -> Iterator[np.ndarray]:
+    """For each epoch, the gradient evaluations of each of its updates."""
+    sizes = schedule.classes.sizes.numpy()
+    for number in itertools.count():
+        costs = np.diff(schedule.epoch(number).offsets[:: schedule.chunks_per_update])
+        if model.method == "svrg":
+            updates = number * len(costs) + np.arange(len(costs))
+            costs = 2 * costs + sizes.sum() * (updates % (model.snapshot_every or len(costs)) == 0)
+        if schedule.sampling == "neyman":
+            costs[-1] += np.minimum(sizes, SAMPLES_PER_CLASS).sum()
+        yield costs

@@ -1,0 +1,151 @@
+"""Tune every method alike, and then run each at its best step size on all seeds."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lightning_ssag.cli.compare import grid
+from lightning_ssag.cli.compare.plan import BUILT_IN, LR, Plan
+from lightning_ssag.cli.compare.result import Result
+from lightning_ssag.cli.compare.runner import Runner
+from lightning_ssag.cli.job import Job
+from lightning_ssag.training.classifier import SSAGClassifier
+
+
+@dataclass
+class Row:
+    """One method's part in a comparison.
+
+    Attributes:
+        trials: The first seed's run at each step size.
+        lr: The chosen step size, or None if no trial finished.
+        at_edge: Whether `lr` is the smallest or the largest that was tried.
+        runs: The run at `lr` for each seed.
+    """
+
+    method: str
+    trials: dict[float, Result] = field(default_factory=dict)
+    lr: float | None = None
+    at_edge: bool = False
+    runs: list[Result] = field(default_factory=list)
+
+    def values(self, metric: str) -> list[float]:
+        """The metric's last value in each run that finished."""
+        return [run.metrics[metric] for run in self.runs if run.finished and metric in run.metrics]
+
+    @property
+    def obstacle(self) -> Result | None:
+        """A trial that could not run, which no other step size would change."""
+        return next((trial for trial in self.trials.values() if not trial.ran), None)
+
+
+@dataclass
+class Comparison:
+    rows: dict[str, Row]
+    budget: int
+    train_size: int
+    monitor: str
+    mode: str
+    metrics: list[str]  # `monitor` comes first
+    notice: str | None
+
+
+def run_comparison(job: Job, plan: Plan) -> Comparison:
+    runner = Runner(Path(plan.folder).expanduser())
+    model, data = runner.build(job)
+    if data.splits.val is None:
+        raise ValueError("compare chooses step sizes on validation data, and there is none. Set data.val_size above 0.")
+    monitor = plan.monitor or ("val/accuracy" if isinstance(model, SSAGClassifier) else "val/loss")
+    mode = plan.mode or _mode_of(monitor)
+    rows = {name: Row(name) for name in plan.methods}
+    jobs = {name: job.with_settings({k: v for k, v in plan.settings_of(name).items() if k != LR}) for name in rows}
+    grids = {name: _first_grid(plan, name, jobs[name], job, runner) for name in rows}
+    _check_equal_sizes(grids)
+    budget = plan.budget or runner.budget_of(job)
+    metrics = _reported_metrics(plan, monitor, *runner.logged_keys(job))
+
+    def run(name: str, lr: float, seed: int) -> Result:
+        if data.sampling is not None and (refusal := _leaves_the_stream(name, plan, job)):
+            runner.progress.start(name)
+            runner.progress.end(refusal, monitor)
+            return refusal
+        return runner.run(name, jobs[name], lr=lr, seed=seed, budget=budget, shown=monitor)
+
+    def scores(row: Row) -> grid.Scores:
+        return {lr: _score(trial, monitor, mode) for lr, trial in row.trials.items()}
+
+    runner.progress.planned = sum(len(steps) + plan.seeds - 1 for steps in grids.values())
+    for name, row in rows.items():
+        for lr in grids[name]:
+            row.trials[lr] = run(name, lr, 0)
+            if row.obstacle:
+                runner.progress.planned -= len(grids[name]) - len(row.trials) + plan.seeds - 1
+                break
+    able = [row for row in rows.values() if not row.obstacle]
+    for _ in range(plan.extensions):
+        if not any(grid.is_at_edge(scores(row)) for row in able):
+            break
+        runner.progress.planned += len(able)
+        for row in able:
+            lr = grid.next_step(scores(row), plan.factor)
+            row.trials[lr] = run(row.method, lr, 0)
+    for row in able:
+        row.lr, row.at_edge = grid.best_step(scores(row)), grid.is_at_edge(scores(row))
+        if row.lr is None:
+            runner.progress.planned -= plan.seeds - 1
+        else:
+            row.runs = [row.trials[row.lr], *(run(row.method, row.lr, seed) for seed in range(1, plan.seeds))]
+    return Comparison(rows, budget, len(data.classes.ids), monitor, mode, metrics, data.splits.notice)
+
+
+def _score(run: Result, monitor: str, mode: str) -> float | None:
+    value = run.metrics.get(monitor, math.nan) if run.finished else math.nan
+    return None if not math.isfinite(value) else value if mode == "max" else -value
+
+
+def _mode_of(monitor: str) -> str:
+    if ("accuracy" in monitor) == ("loss" in monitor):
+        raise ValueError(f"Is a high {monitor} good, or a low one? Set compare.mode to max or min.")
+    return "max" if "accuracy" in monitor else "min"
+
+
+def _first_grid(plan: Plan, name: str, job: Job, configured: Job, runner: Runner) -> list[float]:
+    given = plan.settings_of(name).get(LR)
+    if isinstance(given, list):
+        return sorted({float(lr) for lr in given})
+    if given is None:
+        try:
+            model, data = runner.build(job)
+        except ValueError:  # its first run will be refused, and say why
+            return grid.around(1.0, plan.grid, plan.factor)
+        given = grid.first_guess(model, runner.build(configured)[0], data.batch_size)
+    return grid.around(given, plan.grid, plan.factor)
+
+
+def _check_equal_sizes(grids: dict[str, list[float]]) -> None:
+    if len({len(steps) for steps in grids.values()}) > 1:
+        sizes = ", ".join(f"{name} {len(steps)}" for name, steps in grids.items())
+        raise ValueError(
+            f"The methods would get different numbers of step sizes ({sizes}). "
+            f"Make each list under {LR} as long as compare.grid."
+        )
+
+
+def _reported_metrics(plan: Plan, monitor: str, validated: list[str], tested: list[str]) -> list[str]:
+    if monitor not in validated:
+        raise ValueError(f"Validation does not log {monitor!r}. Set compare.monitor to one of: {', '.join(validated)}.")
+    if plan.metrics is None:
+        return [monitor, *(key for key in tested if key == monitor.replace("val", "test", 1) != monitor)]
+    logged = [*validated, *tested, "train/loss"]
+    if missing := [key for key in plan.metrics if key not in logged]:
+        raise ValueError(f"The model does not log {missing[0]!r}. Choose compare.metrics among: {', '.join(logged)}.")
+    return list(dict.fromkeys([monitor, *plan.metrics]))
+
+
+def _leaves_the_stream(name: str, plan: Plan, job: Job) -> Result | None:
+    """A config that sets its sampling says that there are no other batches to be had."""
+    for key in ("data.sampling", "data.order"):
+        needed = BUILT_IN.get(name, {}).get(key)
+        if needed not in (None, job.get(key)) and key not in plan.settings.get(name, {}):
+            return Result("refused", f"It chooses its own batches ({key}={needed}), and the config sets data.sampling.")
+    return None

@@ -1,0 +1,69 @@
+"""The callback that times a run, decides when it validates, and keeps its curve."""
+
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from lightning_ssag.cli.compare.result import Point
+
+VALIDATIONS = 20
+
+
+class Recorder(Callback):
+    """Validations come at the same gradient evaluations for every method: close at first, where curves are steep."""
+
+    def __init__(self, budget: int, on_point: Callable[[Point], None]) -> None:
+        self.curve: list[Point] = []
+        self._on_point = on_point
+        self._due = [budget * (number / VALIDATIONS) ** 2 for number in range(1, VALIDATIONS)]
+        self._seconds = self._cpu_seconds = 0.0
+        self._since: tuple[float, float] | None = None
+        self._loss_sum, self._batches = 0.0, 0
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._start_clock()
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+        if loss is not None:
+            self._loss_sum, self._batches = self._loss_sum + loss.detach(), self._batches + 1
+        spent = module.gradient_evaluations
+        # The last validation comes after the fit, and none comes between the batches of one update.
+        is_due = bool(self._due) and spent >= self._due[0] and self.curve[-1].updates < trainer.global_step
+        is_due = is_due and trainer.global_step < trainer.max_steps
+        if is_due:
+            self._due = [due for due in self._due if due > spent]
+        trainer.val_check_batch = 1 if is_due else sys.maxsize  # the Trainer has no setting for uneven intervals
+
+    def on_validation_start(self, trainer: Trainer, module: Any) -> None:
+        self._stop_clock()
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        metrics = logged_metrics(trainer)
+        if self._batches:
+            metrics["train/loss"] = float(self._loss_sum) / self._batches
+        self._loss_sum, self._batches = 0.0, 0
+        point = Point(trainer.global_step, module.gradient_evaluations, self._seconds, self._cpu_seconds, metrics)
+        self.curve.append(point)
+        self._on_point(point)
+        if trainer.state.fn == "fit":
+            self._start_clock()
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self._stop_clock()
+
+    def _start_clock(self) -> None:
+        self._since = time.perf_counter(), time.process_time()
+
+    def _stop_clock(self) -> None:
+        if self._since is not None:
+            self._seconds += time.perf_counter() - self._since[0]
+            self._cpu_seconds += time.process_time() - self._since[1]
+            self._since = None
+
+
+def logged_metrics(trainer: Trainer) -> dict[str, float]:
+    return {name: float(value) for name, value in trainer.callback_metrics.items() if name != "step"}

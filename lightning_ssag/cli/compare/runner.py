@@ -1,0 +1,188 @@
+"""One run of one method, unless it has been made before."""
+
+import gc
+import hashlib
+import inspect
+import json
+import logging
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch.utils.tensorboard import SummaryWriter
+
+from lightning_ssag.cli.compare.budget import budget_of, updates_within
+from lightning_ssag.cli.compare.progress import Progress
+from lightning_ssag.cli.compare.recorder import Recorder, logged_metrics
+from lightning_ssag.cli.compare.result import Result, load_result, save_result
+from lightning_ssag.cli.job import Job
+from lightning_ssag.data.classes import tag_names
+from lightning_ssag.data.datamodule import SourcedDataModule
+from lightning_ssag.training.module import DivergenceError, SSAGModule
+
+# Each of these would end a run early, write files, or take time from it.
+_TRAINER: dict[str, Any] = {
+    "callbacks": None,
+    "check_val_every_n_epoch": None,
+    "devices": 1,
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+    "enable_progress_bar": False,
+    "fast_dev_run": False,
+    "limit_train_batches": None,
+    "log_every_n_steps": 100,  # also how often the weights are checked for divergence
+    "logger": False,
+    "max_epochs": -1,
+    "max_steps": 1,
+    "max_time": None,
+    "min_epochs": None,
+    "min_steps": None,
+    "num_nodes": 1,
+    "num_sanity_val_steps": 0,
+    "strategy": "auto",
+    "val_check_interval": sys.maxsize,  # until the Recorder asks for one
+}
+_SCHEDULE_KEYS = frozenset(inspect.signature(SourcedDataModule).parameters)
+_LARGE_MODEL = 1_000_000  # parameters; below it, collecting garbage takes longer than it is worth
+_LOADED = ("splits", "classes", "labels", "collate_fn")
+
+
+class Runner:
+    """Keeps each result in `folder`, under a hash of all that decides it, and loads each data set once."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.progress = folder, Progress()
+        self._loaded: dict[str, dict[str, Any]] = {}
+
+    def build(self, job: Job) -> tuple[SSAGModule, SourcedDataModule]:
+        data = self._data(job)
+        model = job.build_model(data)
+        if not isinstance(model, SSAGModule):
+            raise ValueError(f"{type(model).__name__} cannot change its method. Make it a subclass of SSAGModule.")
+        return model, data
+
+    def _data(self, job: Job) -> SourcedDataModule:
+        data = job.build_data()
+        if not isinstance(data, SourcedDataModule):
+            raise ValueError(
+                f"{type(data).__name__} cannot give each method its batches. "
+                "Make it a subclass of StratifiedClassDataModule."
+            )
+        section = job.get("data")
+        source = {key: value for key, value in section.get("init_args", {}).items() if key not in _SCHEDULE_KEYS}
+        key = repr({**section, "init_args": source})
+        if key not in self._loaded:
+            data.prepare_data()
+            self._loaded[key] = {name: getattr(data, name) for name in _LOADED}
+        vars(data).update(self._loaded[key])
+        return data
+
+    def budget_of(self, job: Job) -> int:
+        """The gradient evaluations that a fit of the job takes."""
+        return budget_of(*self.build(job), job.get("trainer.max_steps"), job.get("trainer.max_epochs"))
+
+    def logged_keys(self, job: Job) -> tuple[list[str], list[str]]:
+        """What validation logs, and what the test logs."""
+        model, data = self.build(job)
+        trainer = job.build_trainer(**_TRAINER)
+        trainer.validate(model, datamodule=data, verbose=False)
+        return list(logged_metrics(trainer)), list(_test(trainer, model, data))
+
+    def run(self, name: str, job: Job, *, lr: float, seed: int, budget: int, shown: str) -> Result:
+        """The result of `job` with this step size and seed. `name` and the metric `shown` are for display only."""
+        self.progress.start(f"{name}, lr {lr:g}, seed {seed}")
+        job = job.with_settings({"model.lr": float(lr), "seed_everything": seed, "data.seed": seed})
+        settings = self._deciding_settings(job, budget)
+        key = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
+        path = self.folder / "runs" / f"{key}.json"
+        if (result := load_result(path)) is not None:
+            self.progress.end(result, shown, saved=True)
+            return result
+        result = self._attempt(job, budget)
+        if result.ran:  # memory may be free next time, and a refusal costs nothing
+            place = self.folder / "tensorboard" / tag_names([name])[0] / f"lr_{lr:g}_seed_{seed}_{key[:6]}"
+            _write_tensorboard(result, place)
+            save_result(result, settings, path)
+        self.progress.end(result, shown)
+        return result
+
+    def _deciding_settings(self, job: Job, budget: int) -> dict[str, Any]:
+        config = job.as_dict()
+        config.pop("compare", None)
+        config["trainer"] = {key: value for key, value in config["trainer"].items() if key not in _TRAINER}
+        # The classes' sizes tell full MNIST from the sample that stands in for it.
+        return {"config": config, "budget": budget, "class_sizes": self._data(job).classes.sizes.tolist()}
+
+    def _attempt(self, job: Job, budget: int) -> Result:
+        recorder = Recorder(budget, lambda point: self.progress.advance(point.gradient_evaluations / budget))
+        try:
+            model, data = self.build(job)
+            own = {"max_steps": updates_within(budget, model, data), "callbacks": [recorder]}
+            trainer = job.build_trainer(**{**_TRAINER, **own})
+            with _warnings_only(), _memory_released(trainer, model):
+                trainer.validate(model, datamodule=data, verbose=False)
+                trainer.fit(model, datamodule=data)
+                trainer.validate(model, datamodule=data, verbose=False)
+        except DivergenceError:
+            return Result("diverged", "The weights stopped being finite.", recorder.curve)
+        except (MemoryError, torch.OutOfMemoryError) as error:
+            return Result("out of memory", str(error))
+        except ValueError as error:
+            return Result("refused", str(error))
+        last = recorder.curve[-1].metrics
+        if not math.isfinite(last.get("val/loss", 0)):
+            return Result("diverged", "The validation loss stopped being finite.", recorder.curve)
+        return Result("finished", "", recorder.curve, {**last, **_test(trainer, model, data)})
+
+
+def _test(trainer: Trainer, model: SSAGModule, data: SourcedDataModule) -> dict[str, float]:
+    if data.splits.test is None:
+        return {}
+    trainer.test(model, datamodule=data, verbose=False)
+    return logged_metrics(trainer)
+
+
+@contextmanager
+def _memory_released(trainer: Trainer, model: SSAGModule) -> Iterator[None]:
+    """A Trainer and its module refer to each other, so a run's tensors would outlive it and crowd out the next."""
+    if sum(param.numel() for param in model.parameters()) > _LARGE_MODEL:
+        gc.collect()
+    try:
+        yield
+    finally:
+        for optimizer in trainer.optimizers:
+            optimizer.state.clear()
+        if model.compile_blocks:
+            torch.compiler.reset()
+
+
+@contextmanager
+def _warnings_only() -> Iterator[None]:
+    """What a fit says at its start would be said again by every run."""
+    log = logging.getLogger("lightning_ssag")
+    level = log.level
+    log.setLevel(max(level, logging.WARNING))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*there is no gradient table")  # here that is the point
+            yield
+    finally:
+        log.setLevel(level)
+
+
+def _write_tensorboard(result: Result, folder: Path) -> None:
+    """The step is the count of gradient evaluations, and the relative time is that of training alone."""
+    with SummaryWriter(str(folder)) as writer:
+        began = folder.stat().st_mtime - (result.curve[-1].seconds if result.curve else 0)
+        for point in result.curve:
+            for name, value in point.metrics.items():
+                writer.add_scalar(name, value, point.gradient_evaluations, began + point.seconds)
+        for name, value in result.metrics.items():
+            if name not in (last := result.curve[-1]).metrics:
+                writer.add_scalar(name, value, last.gradient_evaluations, began + last.seconds)

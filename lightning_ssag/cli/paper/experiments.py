@@ -1,0 +1,75 @@
+"""The runs that the files of configs/paper/ describe."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from lightning_ssag.cli.compare.arguments import read_plan
+from lightning_ssag.cli.compare.plan import LR
+from lightning_ssag.cli.compare.result import Result
+from lightning_ssag.cli.compare.runner import Runner
+from lightning_ssag.cli.job import Job
+from lightning_ssag.data.datamodule import SourcedDataModule
+from lightning_ssag.training.module import SSAGModule
+
+EXPERIMENTS = ("table1_ssag", "depth", "batch_size", "steps_at_batch_10", "table1_sgd", "table1_sag")
+
+
+@dataclass(frozen=True)
+class Run:
+    experiment: str
+    name: str
+    job: Job
+    result: Result
+
+    @property
+    def lr(self) -> float:
+        return self.job.get(LR)
+
+    @property
+    def layers(self) -> int:
+        return len(self.job.get("model.network.hidden")) + 2
+
+    @property
+    def passes(self) -> list[float]:
+        """At each point of the curve. The paper's pass is an epoch of 6,000 samples."""
+        samples = self.job.get("data.samples_per_epoch")
+        return [point.gradient_evaluations / samples for point in self.result.curve]
+
+
+class TestCurveRunner(Runner):
+    """The paper trains on all images and draws its curves on the test set, which so stands in for validation."""
+
+    notice: str | None = None
+
+    def build(self, job: Job) -> tuple[SSAGModule, SourcedDataModule]:
+        model, data = super().build(job)
+        if data.splits.val is not None:
+            raise ValueError("The paper holds out no validation set. Leave data.val_size at 0, or use compare.")
+        data.splits, self.notice = replace(data.splits, val=data.splits.test), data.splits.notice
+        return model, data
+
+
+def run_experiments(experiments: Sequence[str], flags: Sequence[str], folder: Path) -> tuple[list[Run], str | None]:
+    """Every run of these experiments, and the data's notice if it has one."""
+    runner, runs = TestCurveRunner(folder), []
+    planned = [(experiment, *run) for experiment in experiments for run in _jobs_of(experiment, flags)]
+    runner.progress.planned = len(planned)
+    for experiment, name, job in planned:
+        budget = job.get("trainer.max_epochs") * job.get("data.samples_per_epoch")
+        runner.build(job)  # so that missing data is an error, and no row of a table
+        seed = job.get("seed_everything")
+        result = runner.run(name, job, lr=job.get(LR), seed=seed, budget=budget, shown="test/accuracy")
+        runs.append(Run(experiment, name, job, result))
+    return runs, runner.notice
+
+
+def _jobs_of(experiment: str, flags: Sequence[str]) -> list[tuple[str, Job]]:
+    base = Job.from_arguments(["--config=paper/protocol.yaml", f"--config=paper/{experiment}.yaml", *flags])
+    plan, jobs = read_plan(base.get("compare")), []
+    for name in plan.methods:
+        settings = plan.settings_of(name)
+        steps = settings.pop(LR, base.get(LR))
+        job = base.with_settings(settings)
+        jobs += [(name, job.with_settings({LR: float(lr)})) for lr in (steps if isinstance(steps, list) else [steps])]
+    return jobs
