@@ -2,8 +2,8 @@
 
 python -m benchmarks.direction --root DIR
 
-Images are pooled to 14×14. Each setting searches step sizes a factor of 3 apart, and the best on validation data is run on
-new seeds. The updates are the callback's (`write_directions`, then the optimizer's step), in a bare loop for speed.
+Images are pooled to 14×14. Each setting searches step sizes a factor of 3 apart, and the best on validation data is
+run on new seeds. The updates are the callback's (`write_directions`, then the optimizer's step), in a bare loop.
 """
 
 import argparse

@@ -31,3 +31,9 @@ else:
         on_before_batch_transfer = _HookOfTrainersPackage()
         transfer_batch_to_device = _HookOfTrainersPackage()
         on_after_batch_transfer = _HookOfTrainersPackage()
+
+
+def overrides(module: object, hook: str) -> bool:
+    """Whether a LightningModule of either package has a hook of its own."""
+    home = getattr(getattr(module, hook, None), "__module__", None)
+    return home is not None and not home.startswith(("lightning.pytorch.core.", "pytorch_lightning.core."))

@@ -11,7 +11,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from lightning_ssag.data.classes import Classes, encode_labels
-from lightning_ssag.data.compat import DataModule
+from lightning_ssag.data.compat import DataModule, overrides
 from lightning_ssag.data.fetch import Collate
 from lightning_ssag.data.labels import classes_of
 from lightning_ssag.data.loader import StratifiedLoader
@@ -181,17 +181,18 @@ class SourcedDataModule(DataModule):
             self._loader.stop_workers()
 
     def val_dataloader(self) -> DataLoader | list:
-        return self._ordinary_loader(self.splits.val)
+        return self._ordinary_loader(self.splits.val, "val_dataloader")
 
     def test_dataloader(self) -> DataLoader | list:
-        return self._ordinary_loader(self.splits.test)
+        return self._ordinary_loader(self.splits.test, "test_dataloader")
 
     def predict_dataloader(self) -> DataLoader | list:
-        return self._ordinary_loader(self.splits.test)
+        return self._ordinary_loader(self.splits.test, "predict_dataloader")
 
-    def _ordinary_loader(self, dataset: Dataset | None) -> DataLoader | list:
-        if dataset is None:
-            return []
+    def _ordinary_loader(self, dataset: Dataset | None, hook: str) -> DataLoader | list:
+        if dataset is None:  # Lightning would pass over the module's own loader, now that there is a data module
+            module = self.trainer.lightning_module if self.trainer else None
+            return getattr(module, hook)() if overrides(module, hook) else []
         generator = torch.Generator().manual_seed(self.seed)  # or each iteration would draw from the global one
         return DataLoader(
             dataset, batch_size=self.eval_batch_size or self.batch_size, generator=generator, **self._loader_options()

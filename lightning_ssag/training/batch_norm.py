@@ -26,8 +26,8 @@ def refuse_batch_norm(network: nn.Module) -> None:
         raise ValueError(
             f"BatchNorm is in training mode in {', '.join(names[:3])}{more}. On batches from one class it reads the "
             "label off the batch's statistics, and falls to chance in evaluation. Do one of these: mix classes in each "
-            "batch with groups=1 or 2; keep pretrained statistics with freeze_batch_norm(model); or change to GroupNorm "
-            "with replace_batch_norm(model). If your strata each hold all classes, set allow_batch_norm=True."
+            "batch with groups=1 or 2; keep pretrained statistics with freeze_batch_norm(model); or change to "
+            "GroupNorm with replace_batch_norm(model). If each stratum holds all classes, set allow_batch_norm=True."
         )
 
 

@@ -1,6 +1,5 @@
 """The callback that brings the table to a LightningModule which knows nothing of it."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -12,12 +11,12 @@ from torch.optim import Optimizer
 
 from lightning_ssag.data.loader import StratifiedLoader
 from lightning_ssag.data.sampler import BatchInfo, check_at_least, check_choice
-from lightning_ssag.optim import SAGA, SSAG, SVRG
+from lightning_ssag.optim import SAGA, SSAG
 from lightning_ssag.optim.table import as_dtype, as_shares
 from lightning_ssag.optim.tabled import TableOptimizer
 from lightning_ssag.training import resume
 from lightning_ssag.training.batch_norm import refuse_batch_norm
-from lightning_ssag.training.compat import Callback, has_callback
+from lightning_ssag.training.compat import Callback
 from lightning_ssag.training.feeds import Feed, SamplerFeed, find_feed
 from lightning_ssag.training.finders import join_searches
 from lightning_ssag.training.fit_loop import allow_sequential_loader
@@ -26,6 +25,7 @@ from lightning_ssag.training.methods import group_parameters
 from lightning_ssag.training.module import SSAGModule
 from lightning_ssag.training.strategies import check_strategy
 from lightning_ssag.training.tables import adapt_probabilities, bind_table
+from lightning_ssag.training.their_optimizer import gradients_are_usable, load_rule, only_optimizer, parameters_of
 
 Direction = Literal["average", "unbiased"]
 _RULES: dict[str, type[TableOptimizer]] = {"average": SSAG, "unbiased": SAGA}
@@ -143,7 +143,7 @@ class StratifiedOptimization(Callback):
                 )
             self._warn_of_unused_settings(trainer.optimizers[0])
             return
-        optimizer = _only_optimizer(trainer, pl_module)
+        optimizer = only_optimizer(trainer, pl_module)
         feed = find_feed(trainer, trainer.accumulate_grad_batches)
         if isinstance(feed, SamplerFeed) and feed.sampler.schedule.chunks_per_update > 1:
             raise ValueError(f"sampling={feed.sampling!r} needs an SSAGModule. Use one, or set sampling='class'.")
@@ -154,7 +154,7 @@ class StratifiedOptimization(Callback):
             if not resume.resume_feed(self._saved, feed, self.on_changed_strata):
                 rule.forget_strata()
             elif rule is not optimizer and "rule" in self._saved:
-                _load_rule(rule, self._saved.pop("rule"), self.on_changed_strata)
+                load_rule(rule, self._saved.pop("rule"), self.on_changed_strata)
         bind_table(rule, feed)
         self.rule, self._feed = rule, feed
 
@@ -175,12 +175,12 @@ class StratifiedOptimization(Callback):
         groups = group_parameters(pl_module, self.table_params)
         build = _RULES[self.direction or _DEFAULT_DIRECTION]
         rule = build(groups, table_dtype=self.table_dtype, table_device=self.table_device)
-        self._cover(rule, _parameters(optimizer))
+        self._cover(rule, parameters_of(optimizer))
         return rule
 
     def _cover(self, rule: TableOptimizer, params: list[Tensor]) -> None:
         """Take in parameters that were made later, or that belong to no module."""
-        known = set(_parameters(rule))
+        known = set(parameters_of(rule))
         if unknown := [param for param in params if param not in known]:
             rule.add_param_group({"params": unknown, "table": self.table_params is None})
 
@@ -222,9 +222,9 @@ class StratifiedOptimization(Callback):
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
         rule, feed = self.rule, self._feed
         keeper = optimizer if rule is None else rule  # an SSAGModule's, or ours
-        if isinstance(feed, LabelledFeed) and isinstance(keeper, TableOptimizer):
-            if feed.new_rates is not None and not keeper.has_own_probabilities:
-                keeper.set_probabilities(feed.new_rates)
+        rates = feed.new_rates if isinstance(feed, LabelledFeed) else None
+        if rates is not None and isinstance(keeper, TableOptimizer) and not keeper.has_own_probabilities:
+            keeper.set_probabilities(rates)
         if rule is None:
             return
         if self._has_stepped:
@@ -235,8 +235,8 @@ class StratifiedOptimization(Callback):
         self._has_stepped = True
         if rule is optimizer:
             rule.next_stratum = self._info.stratum
-        elif _gradients_are_usable(trainer, optimizer):
-            params = _parameters(optimizer)
+        elif gradients_are_usable(trainer, optimizer):
+            params = parameters_of(optimizer)
             self._cover(rule, params)
             rule.write_directions(self._info.stratum, only=params)
 
@@ -260,52 +260,3 @@ class StratifiedOptimization(Callback):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "rule": None, "_feed": None, "_saved": None, "_undoings": []}
-
-
-def _parameters(optimizer: Optimizer) -> list[Tensor]:
-    return [param for group in optimizer.param_groups for param in group["params"]]
-
-
-def _only_optimizer(trainer: Trainer, pl_module: LightningModule) -> Optimizer:
-    if len(trainer.optimizers) != 1 or not pl_module.automatic_optimization:
-        raise ValueError(
-            "StratifiedOptimization needs automatic optimization with one optimizer. With manual optimization, "
-            "subclass SSAGModule, or remove the callback and call SSAG's step(stratum=j) yourself."
-        )
-    if "dataloader_iter" in inspect.signature(pl_module.training_step).parameters:
-        raise ValueError("StratifiedOptimization must see each batch. Write training_step(batch), not dataloader_iter.")
-    if has_callback(trainer, "GradientAccumulationScheduler"):
-        raise ValueError(
-            "GradientAccumulationScheduler would let an update span two strata. "
-            "Use Trainer(accumulate_grad_batches=...) instead."
-        )
-    optimizer = trainer.optimizers[0]
-    if isinstance(optimizer, torch.optim.LBFGS | torch.optim.SparseAdam | SVRG):
-        raise ValueError(
-            f"{type(optimizer).__name__} cannot follow the table's direction. Use SSAG, SGD, Adam or AdamW."
-        )
-    return optimizer
-
-
-def _load_rule(rule: TableOptimizer, saved: dict[str, Any], on_changed_strata: resume.OnChangedStrata) -> None:
-    layouts = [
-        [(len(group["params"]), group["table"]) for group in s["param_groups"]] for s in (saved, rule.state_dict())
-    ]
-    if layouts[0] == layouts[1]:
-        rule.load_state_dict(saved)
-    elif on_changed_strata == "refuse":
-        raise ValueError(
-            "The checkpoint's table is for other parameters. Set table_params as it was then, or keep the weights "
-            "and start a new table with on_changed_strata='reset'."
-        )
-
-
-def _gradients_are_usable(trainer: Trainer, optimizer: Optimizer) -> bool:
-    """Whether this step will be taken. Under a GradScaler, also see that the gradients are unscaled."""
-    gradients = [param.grad for param in _parameters(optimizer) if param.grad is not None]
-    scaler = getattr(trainer.precision_plugin, "scaler", None)
-    if not gradients or scaler is None or not scaler.is_enabled():
-        return bool(gradients)  # there are none if training_step returned None
-    if getattr(optimizer, "_step_supports_amp_scaling", False):  # a fused one, which Lightning leaves to unscale itself
-        scaler.unscale_(optimizer)
-    return bool(torch.nn.utils.get_total_norm([gradient.to_dense() for gradient in gradients], torch.inf).isfinite())

@@ -1,4 +1,4 @@
-"""Lightning ships twice, as `lightning.pytorch` and `pytorch_lightning`, and each Trainer knows only its own classes."""
+"""Lightning ships twice, as `lightning.pytorch` and `pytorch_lightning`, and a Trainer knows only its own classes."""
 
 from typing import TYPE_CHECKING
 

@@ -61,8 +61,8 @@ class SamplerFeed(Feed):
         if (sampler.accumulate, sampler.world_size) != (accumulate, trainer.world_size):
             raise ValueError(
                 f"The batches were laid out for accumulate={sampler.accumulate} and world_size={sampler.world_size}, "
-                f"but training accumulates {accumulate} on {trainer.world_size} processes. Pass the data module itself, "
-                "as fit(model, datamodule=...), or give StratifiedBatchSampler these values and its rank."
+                f"but training accumulates {accumulate} on {trainer.world_size} processes. Pass the data module "
+                "itself, as fit(model, datamodule=...), or give StratifiedBatchSampler these values and its rank."
             )
         self._iteration: tuple[int, int] | None = None
         self._infos: Iterator[BatchInfo] = iter(())

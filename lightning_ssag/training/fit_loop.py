@@ -1,7 +1,7 @@
 """What Lightning's fit loop has no public way to do: train on a sequential loader, and restart exactly."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -89,7 +89,7 @@ def reread_epoch(trainer: Trainer, done: int) -> None:
     loop = trainer.fit_loop
     fetcher, combined = loop._data_fetcher, loop._combined_loader
     assert fetcher is not None and combined is not None
-    if all(hasattr(loader, "load_state_dict") for loader in combined.flattened):
+    if any(hasattr(loader, "load_state_dict") for loader in combined.flattened):
         return
     for loader in combined.flattened:
         for sampler in (getattr(loader, "sampler", 0), getattr(getattr(loader, "batch_sampler", 0), "sampler", 0)):
@@ -97,7 +97,8 @@ def reread_epoch(trainer: Trainer, done: int) -> None:
                 sampler.set_epoch(loop.epoch_progress.current.processed)
     if done:
         rank_zero_info(f"Reading past {done:,} batches, to where the checkpoint was saved.")
-    iter(fetcher)
+    if not any(isinstance(loader, Iterator) for loader in combined.flattened):  # a generator cannot start again
+        iter(fetcher)
     # Not through the fetcher's own iterator, which would start it once more.
     for _ in islice(iter(fetcher.__next__, None), done):
         pass

@@ -107,7 +107,7 @@ class LabelledFeed(Feed):
         codes = strategy.all_gather(torch.tensor(zlib.crc32(repr(name).encode()), device=strategy.root_device))
         if (codes != codes[0]).any():
             raise ValueError(
-                f"The ranks disagree on the stratum of batch {batch_idx}; rank {self.trainer.global_rank} has {name!r}. "
+                f"Ranks disagree on the stratum of batch {batch_idx}; rank {self.trainer.global_rank} has {name!r}. "
                 "Their gradients are averaged into one row, so all ranks must visit the strata in the same order: "
                 "seed that choice alike on every rank, or use StratifiedClassDataModule."
             )

@@ -1,4 +1,4 @@
-"""What an exact resume needs beyond Lightning's checkpoint: the strata, the place in the data, and each process's state."""
+"""What an exact resume needs beyond Lightning's checkpoint: the strata, the place in the data, the random state."""
 
 import random
 from typing import Any, Literal

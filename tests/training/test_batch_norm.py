@@ -3,6 +3,7 @@ import pickle
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import StochasticWeightAveraging
 from torch import nn
 
 from lightning_ssag import (
@@ -82,6 +83,12 @@ def test_group_norm_keeps_the_weights_the_sharing_and_a_fused_activation():
     assert isinstance(net[2], nn.GroupNorm)
     inputs = torch.randn(2, 48, 3, 3)
     torch.testing.assert_close(net[1](inputs), nn.functional.group_norm(inputs, 16).relu())
+
+
+def test_weight_averaging_that_would_take_new_statistics_is_refused():
+    fitter = trainer(StratifiedOptimization(), StochasticWeightAveraging(0.1))
+    with pytest.raises(ValueError, match="WeightAveraging, or"):
+        fitter.fit(Project(net=freeze_batch_norm(normalised())), StratifiedClassDataModule(blobs()))
 
 
 def test_a_lazy_layer_is_named():

@@ -352,6 +352,45 @@ def test_the_learning_rate_finder_as_a_callback(name):
     assert_same_weights(module, reference(Project(), scheduled(epochs=3), partial(SGD, lr=module.lr)))
 
 
+def test_the_batch_size_finder_with_our_optimizer():
+    module, datamodule, fitter = Project(SSAG), data(), trainer(StratifiedOptimization())
+    Tuner(fitter).scale_batch_size(module, datamodule=datamodule, init_val=2, max_trials=2)
+    fitter.fit(module, datamodule)
+    assert_same_weights(module, reference(Project(), scheduled(batch_size=datamodule.batch_size)))
+
+
+def test_the_modules_own_validation_loader_is_still_used():
+    class Validating(Project):
+        def val_dataloader(self):
+            return DataLoader(blobs(), 24)
+
+    module = Validating()
+    assert fit(module).callback_metrics["val/loss"] == module.loss(blobs().tensors)
+
+
+@pytest.mark.parametrize("optimizer", [sgd, SSAG])
+def test_sparse_gradients_and_a_first_gradient_of_zero(optimizer):
+    class Lookup(Project):
+        def loss(self, batch):
+            return (self.net(batch[1]) - batch[1][:, None]).square().mean()
+
+    module = Lookup(optimizer, nn.Embedding.from_pretrained(torch.zeros(3, 2), freeze=False, sparse=True))
+    expected = reference(module, scheduled())
+    fit(module)
+    assert_same_weights(module, expected)
+
+
+def test_an_epoch_that_the_module_ends_inside_an_update():
+    class Impatient(Project):
+        def on_train_batch_start(self, batch, batch_idx):
+            return -1 if batch_idx == 5 else None
+
+    module, updates = Impatient(), scheduled()
+    expected = reference(module, updates[:2] + updates[3:5])
+    fit(module, data(batch_size=2), accumulate_grad_batches=2)
+    assert_same_weights(module, expected)
+
+
 def test_the_callback_and_the_data_can_be_pickled_and_used_again():
     callback, datamodule = StratifiedOptimization(), data()
     trainer(callback).fit(Project(), datamodule)

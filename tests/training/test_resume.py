@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -191,6 +192,17 @@ OWN_LOADERS = {
 @pytest.mark.parametrize("name", OWN_LOADERS)
 def test_a_loader_of_their_own_resumes_exactly(name):
     assert_resumes_exactly(OWN_LOADERS[name])
+
+
+def test_validation_inside_an_update_keeps_its_gradients():
+    plain = classifier({"batch_size": 2}, accumulate_grad_batches=2)
+    assert_same_weights(run(MODULES["validation inside updates"])[0], run(plain)[0], 0)
+
+
+def test_an_endless_generator_is_read_forward():
+    setup = own_loader(lambda: (batch for _ in count() for batch in Stream()), fit={"max_steps": 9}, **LABELLED)
+    unbroken, _ = run(setup, ModelCheckpoint(".", "{step}", every_n_train_steps=4, save_top_k=-1))
+    assert_same_weights(run(setup, ckpt_path="step=4.ckpt")[0], unbroken, 0)
 
 
 def test_a_module_with_no_callback_goes_on_through_the_schedule():
