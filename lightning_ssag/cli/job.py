@@ -8,7 +8,7 @@ from pydoc import locate
 from typing import Any
 
 from jsonargparse import Namespace
-from lightning.pytorch import LightningDataModule, LightningModule, Trainer, seed_everything
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer, seed_everything
 
 from lightning_ssag.cli.parser import instantiate, job_parser, parse
 
@@ -117,6 +117,10 @@ class Job:
         if self._config.get("data") is None:
             raise ValueError("The config has no data section. Name a data module there, as mnist.yaml does.")
         return instantiate("data", self._config.data)
+
+    def build_callbacks(self) -> list[Callback]:
+        callbacks = instantiate("trainer", Namespace(callbacks=self._config.trainer.callbacks)).get("callbacks") or []
+        return callbacks if isinstance(callbacks, list) else [callbacks]
 
     def build_trainer(self, **overrides: Any) -> Trainer:
         """An override, such as `callbacks=[]` or `logger=False`, replaces the config's value."""

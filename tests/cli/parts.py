@@ -59,3 +59,14 @@ class Trouble(Callback):
             next(pl_module.parameters()).data.fill_(torch.nan)
         if trainer.current_epoch == 1 and self.kind == "stop":
             raise RuntimeError("The power is off.")
+
+
+class Stream(Points):
+    def train_dataloader(self):
+        inputs, labels = self.points.tensors
+        return ((inputs[label::2][:8], labels[label::2][:8]) for label in [0, 1] * 10)
+
+
+class Normed(torch.nn.Sequential):
+    def __init__(self):
+        super().__init__(torch.nn.Flatten(), torch.nn.BatchNorm1d(1024), torch.nn.Linear(1024, 10))

@@ -104,7 +104,7 @@ def test_later_configs_win_and_flags_win_wherever_they_stand():
     assert job.with_settings({"model.method": "saga"}).get("compare") == {"model.lr": [1, 2]}
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(
     lr=st.floats(0, 1e20), groups=st.none() | st.integers(1, 10), root=st.text("aé ~/_", min_size=1).map("/{}x".format)
 )

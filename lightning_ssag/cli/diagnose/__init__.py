@@ -1,0 +1,1 @@
+"""`diagnose`: will a table help this job, and with which settings?"""

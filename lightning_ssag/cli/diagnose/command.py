@@ -1,0 +1,28 @@
+"""The command: it examines a job, prints the diagnosis and saves it."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from lightning_ssag.cli.diagnose import report
+from lightning_ssag.cli.diagnose.examination import examine
+from lightning_ssag.cli.job import Job
+from lightning_ssag.cli.outputs import data_notice, shown, unused
+
+
+def diagnose(arguments: Sequence[str], cannot_mix: bool, output: str | None) -> int:
+    job = Job.from_arguments(arguments)
+    job.build_model()  # a wrong setting is reported before any data is fetched
+    data = job.build_data() if job.get("data") else None
+    folder = Path(output or "runs/diagnose").expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
+    findings, advice = examine(job, data, cannot_mix)
+    notice = data_notice(data)
+    print("", report.in_words(findings, advice, arguments), "", sep="\n")
+    if notice:
+        print(f"Note: {notice}\n")
+    path = unused(folder / "diagnosis.json")
+    path.write_text(json.dumps(report.as_json(findings, advice, notice), indent=2) + "\n", encoding="utf-8")
+    report.plot(findings, advice).savefig(path.with_suffix(".png"), dpi=110)
+    print(f"Saved {shown(path)} and {shown(path.with_suffix('.png'))}")
+    return 0

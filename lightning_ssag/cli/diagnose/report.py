@@ -1,0 +1,127 @@
+"""The diagnosis in words, as JSON and as a plot."""
+
+import json
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from lightning_ssag.cli.diagnose.advice import Advice, Findings
+from lightning_ssag.cli.outputs import command_line
+from lightning_ssag.cli.usage import PROGRAM
+from lightning_ssag.formats import FORMAT_VERSION
+from lightning_ssag.optim.memory import format_bytes
+
+_WIDTH = 100
+_NOTABLE_SHARE = 0.25
+
+
+def in_words(findings: Findings, advice: Advice, arguments: Sequence[str]) -> str:
+    """`arguments` are the job's, which the advised command repeats."""
+    first, last = findings.readings[0], findings.readings[-1]
+    start = f"after {first.update} updates" if first.update else "at the start"
+    lines = [
+        "Where the gradient noise comes from",
+        _paragraph(
+            f"{first.between_share:.0%} of the variance lies between the {findings.num_classes:,} classes {start}, and "
+            f"{last.between_share:.0%} after {last.update:,} updates. A table can remove that part, and no other."
+        ),
+        "",
+        f"Noise of an update with a batch of {findings.batch_size:,}, after the warm-up (lower is better)",
+    ]
+    kinds = _noise_by_kind(findings)
+    lines += [f"  {name:<{max(map(len, kinds))}}  {noise:>9.3g}" for name, noise in kinds.items()]
+    free = "" if findings.free_bytes is None else f", of {format_bytes(findings.free_bytes)} free"
+    lines += ["", "Memory", f"  A table with a row for each class takes {format_bytes(findings.table_bytes)}{free}."]
+    lines += ["", "In the way", *map(_paragraph, advice.obstacles or ["Nothing."])]
+    lines += ["", f"Advice: {'use a table' if advice.use_table else 'use your usual optimizer'}."]
+    return "\n".join([*lines, _paragraph(advice.reason), *_next_steps(findings, advice, arguments)])
+
+
+def _next_steps(findings: Findings, advice: Advice, arguments: Sequence[str]) -> list[str]:
+    if not advice.use_table:
+        lines, share = [], findings.readings[-1].between_share
+        if findings.can_mix and share >= _NOTABLE_SHARE and findings.noise.stratified is not None:
+            lines.append("Batches with every class in proportion cost no memory: --data.sampling stratified.")
+        if findings.can_mix:
+            lines.append("If your batches must each come from one class or source, run this again with --cannot_mix.")
+        return list(map(_paragraph, lines))
+    if not advice.settings:
+        return [
+            _paragraph(
+                "Add the StratifiedOptimization() callback, with a stratum for each class in cyclic order. Your module "
+                "chooses its own optimizer, so no step size was tried: start with the one that you have."
+            )
+        ]
+    settings = advice.settings
+    strata = "a stratum for each class" if settings["data.groups"] is None else "your groups"
+    step = (
+        f", and lr={settings['model.lr']:g}, the best of {len(advice.trials)} short trials"
+        if "model.lr" in settings
+        else ""
+    )
+    flags = [f"--{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in settings.items()]
+    return [
+        _paragraph(f"Take {settings['data.order']} order, {strata}{step}:"),
+        f"  {PROGRAM} fit {command_line([*arguments, *flags])}",
+    ]
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _noise_by_kind(findings: Findings) -> dict[str, float]:
+    noise = findings.noise
+    out_of_reach = "" if findings.can_mix else " (ruled out)"
+    runs = f" in runs of {findings.run_length:,}" if findings.run_length > 1 else ""
+    kinds = {
+        f"mixed classes{out_of_reach}": noise.mixed,
+        f"every class in proportion{out_of_reach}": noise.stratified,
+        f"one class{runs}, no table": noise.one_class,
+        "one class, with a table, at best": noise.table,
+    }
+    return {name: value for name, value in kinds.items() if value is not None}
+
+
+def as_json(findings: Findings, advice: Advice, notice: str | None) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "use_table": advice.use_table,
+        "reason": advice.reason,
+        "settings": advice.settings,
+        "obstacles": advice.obstacles,
+        "notice": notice,
+        "can_mix": findings.can_mix,
+        "batch_size": findings.batch_size,
+        "run_length": findings.run_length,
+        "num_classes": findings.num_classes,
+        "table_bytes": findings.table_bytes,
+        "noise": asdict(findings.noise),
+        "probes": [
+            {"update": one.update, "between": one.between, "within": one.within, "between_share": one.between_share}
+            for one in findings.readings
+        ],
+        "trials": [{"lr": lr, "loss": loss if math.isfinite(loss) else None} for lr, loss in advice.trials.items()],
+    }
+
+
+def plot(findings: Findings, advice: Advice) -> Figure:
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    figure.suptitle(f"Advice: {'use a table' if advice.use_table else 'use your usual optimizer'}")
+    curve, bars = figure.subplots(1, 2)
+    readings = findings.readings
+    curve.plot([one.update for one in readings], [100 * one.between_share for one in readings], marker="o")
+    curve.set_xscale("symlog", linthresh=1, linscale=0.5)
+    curve.set(title="The share that a table can remove", xlabel="updates", ylabel="between share, %", ylim=(0, 100))
+    curve.set_xlim(left=0)
+    kinds = _noise_by_kind(findings)
+    colours = ["tab:orange" if "with a table" in name else "tab:blue" for name in kinds]
+    bars.bar_label(bars.barh(list(kinds), list(kinds.values()), color=colours), fmt="%.3g", padding=3)
+    bars.set(title=f"Noise with a batch of {findings.batch_size:,}", xlabel="variance added by an update")
+    bars.margins(x=0.15)
+    bars.invert_yaxis()
+    return figure

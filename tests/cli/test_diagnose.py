@@ -1,0 +1,74 @@
+import json
+import shlex
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+
+from lightning_ssag import MNISTDataModule
+from lightning_ssag.cli.job import Job
+
+
+@pytest.fixture
+def job(small):
+    return [*small, "--data.batch_size=5", "--trainer.max_steps=60", "--model.network.hidden=[]"]
+
+
+def saved(folder="runs/diagnose"):
+    return json.loads(Path(folder, "diagnosis.json").read_text())
+
+
+def test_with_free_mixing_it_measures_the_true_share_and_advises_the_usual_optimizer(cli, job, digits):
+    result = cli("diagnose", *job)
+    found = saved()
+    assert "use your usual optimizer" in result.out and not found["use_table"] and not found["settings"]
+
+    inputs, labels = MNISTDataModule(digits, val_size=20).splits.train[:]
+    errors = Job.from_arguments(job).build_model()(inputs).softmax(1) - torch.nn.functional.one_hot(labels)
+    with_bias = torch.nn.functional.pad(inputs.flatten(1), (0, 1), value=1)
+    gradients = (errors[:, :, None] * with_bias[:, None]).flatten(1).detach()
+    within = sum(gradients[labels == label].var(0, correction=0).sum() for label in range(10)) / 10
+    share = 1 - float(within / gradients.var(0, correction=0).sum())
+    assert found["probes"][0]["between_share"] == pytest.approx(share, rel=1e-3) and f"{share:.0%} of" in result.out
+    assert found["probes"][-1]["update"] == 60
+    assert found["table_bytes"] == 11 * 10_250 * 4 and "451.0 kB" in result.out
+    assert Image.open("runs/diagnose/diagnosis.png").width > 500
+    assert [path.name for path in Path("runs").iterdir()] == ["diagnose"]
+
+
+@pytest.mark.parametrize("constraint", ["--cannot_mix", "--data.run_length=2"])
+def test_where_batches_cannot_mix_it_prints_a_command_that_trains(cli, job, constraint):
+    start = ["--model.method=sgd", "--model.momentum=0.5", "--model.lr=1e-4", "--trainer.max_steps=100"]
+    result = cli("diagnose", *job, *start, "--trainer.max_epochs=3", constraint, "--output=mes résultats")
+    found = saved("mes résultats")
+    assert found["use_table"] and not found["can_mix"]
+    best = min((trial for trial in found["trials"] if trial["loss"] is not None), key=lambda trial: trial["loss"])
+    assert found["settings"]["model.lr"] == pytest.approx(best["lr"], rel=0.05) and best["lr"] > 1e-4
+    (command,) = (line for line in result.out.splitlines() if "-m lightning_ssag fit" in line)
+    assert float(cli(*shlex.split(command)[3:]).row("test/accuracy").rstrip("%")) > 90
+
+
+def test_where_batches_cannot_mix_groups_are_the_sources(cli, job):
+    assert cli("diagnose", *job, "--cannot_mix", "--data.groups=2", "--trainer.max_steps=8").status == 0
+    assert saved()["num_classes"] == 2 and saved()["table_bytes"] == 3 * 10_250 * 4
+
+
+def test_batch_norm_is_named_and_no_reason_to_stop(cli, job):
+    result = cli("diagnose", *job, "--model.network=tests.cli.parts.Normed", "--trainer.max_steps=3")
+    assert result.status == 0 and "BatchNorm (network.1)" in result.out
+
+
+def test_a_step_size_that_diverges_is_lowered_and_said(cli, job):
+    flags = [*job, "--model.criterion=squared_error", "--trainer.max_steps=50"]
+    assert "SGD diverged at lr=0.5" in cli("diagnose", *flags, "--model.lr=0.5").out
+    result = cli("diagnose", *flags, "--model.lr=1e6")
+    assert result.status == 1 and "error: The warm-up diverged" in result.err
+
+
+@pytest.mark.parametrize("data", ["Points", "Stream"])
+def test_it_takes_any_module_and_any_loader(cli, data):
+    job = ["--model=tests.cli.parts.Regression", f"--data=tests.cli.parts.{data}", "--trainer.max_epochs=1"]
+    result = cli("diagnose", *job, "--model.lr=0.001", "--cannot_mix")
+    assert "StratifiedOptimization()" in result.out
+    assert (saved()["batch_size"], saved()["num_classes"]) == (8, 2)
