@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from lightning_ssag.data.mnist import MNISTDataModule
     from lightning_ssag.data.sampler import StratifiedBatchSampler
     from lightning_ssag.networks import MLP, SmallCNN
-    from lightning_ssag.optim import SAG, SAGA, SSAG, SVRG
+    from lightning_ssag.optim import SAG, SAGA, SSAG, SVRG, DampedSSAG
     from lightning_ssag.training.batch_norm import freeze_batch_norm, replace_batch_norm
     from lightning_ssag.training.callback import StratifiedOptimization
     from lightning_ssag.training.classifier import SSAGClassifier
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that the optimizers do not wait for Lightning, nor a bad flag for torchvision.
 _HOMES = {
     "CIFAR10DataModule": "data.cifar",
+    "DampedSSAG": "optim",
     "DivergenceError": "training.module",
     "GradientVarianceMonitor": "training.monitor",
     "ImageFolderDataModule": "data.folder",
@@ -53,6 +54,7 @@ __all__ = [
     "SSAG",
     "SVRG",
     "CIFAR10DataModule",
+    "DampedSSAG",
     "DivergenceError",
     "GradientVarianceMonitor",
     "ImageFolderDataModule",

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
@@ -20,7 +21,9 @@ DirectionHook = Callable[[Sequence[Tensor], Sequence[Tensor]], None]
 
 def add_scaled(target: Tensor, other: Tensor, scale: Scalar) -> Tensor:
     """target += scale · other, with no temporary when `scale` is a float."""
-    return target.add_(other * scale) if isinstance(scale, Tensor) else target.add_(other, alpha=scale)
+    if isinstance(scale, Tensor):
+        return target.add_(other.to(torch.promote_types(other.dtype, target.dtype)) * scale)
+    return target.add_(other, alpha=scale)
 
 
 def proximal_step(param: Tensor, lr: Scalar, l1: float, prox: Prox | None) -> None:
@@ -64,10 +67,13 @@ class DirectionOptimizer(Optimizer):
             for hook in list(self._direction_hooks.values()):
                 hook(params, directions)
         for param, direction in zip(params, directions, strict=True):
-            if group["weight_decay"]:
-                param.mul_(1 - lr * group["weight_decay"])
-            add_scaled(param, direction, -lr)
-            proximal_step(param, lr, group["l1"], self.prox)
+            self._follow(param, direction, lr, group)
+
+    def _follow(self, param: Tensor, direction: Tensor, lr: Scalar, group: dict[str, Any]) -> None:
+        if group["weight_decay"]:
+            param.mul_(1 - lr * group["weight_decay"])
+        add_scaled(param, direction, -lr)
+        proximal_step(param, lr, group["l1"], self.prox)
 
     def _parameters(self) -> list[Tensor]:
         return list(chain.from_iterable(group["params"] for group in self.param_groups))
@@ -82,7 +88,7 @@ class DirectionOptimizer(Optimizer):
         saved = {param: state_dict["state"].get(key) for key, param in zip(keys, self._parameters(), strict=False)}
         for param, entry in saved.items():
             for tensor in (entry or {}).values():
-                if tensor.shape[tensor.dim() - param.dim() :] != param.shape:
+                if tensor.dim() and tensor.shape[tensor.dim() - param.dim() :] != param.shape:
                     raise ValueError(
                         f"The saved state has a tensor of shape {tuple(tensor.shape)} for a parameter of shape "
                         f"{tuple(param.shape)}. It belongs to another model: build that one, or start a new optimizer."

@@ -1,12 +1,12 @@
 """SAGA, with a row for each sample or each stratum, and its adaptive sampling probabilities."""
 
-from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_ssag.optim.base import Scalar, add_scaled
+from lightning_ssag.optim.base import add_scaled
+from lightning_ssag.optim.table import Slot
 from lightning_ssag.optim.tabled import Plan, TableOptimizer
 
 
@@ -31,22 +31,20 @@ class SAGA(TableOptimizer):
         self.adaptive = adaptive
         self.squared_changes: Tensor | None = None
 
-    def _direction(self, param: Tensor, gradient: Tensor, plan: Plan) -> Tensor:
-        change = gradient - self.table.row(param, plan.stratum)
-        if self.squared_changes is not None:
-            self.squared_changes[plan.stratum] += change.square().sum()
-        direction = add_scaled(self.table.total(param).clone(), change, plan.importance)
-        self.table.write(param, plan.stratum, plan.weight, gradient)
-        return direction
-
-    def _directions_by_group(
-        self, plan: Plan, gradients: Mapping[Tensor, Tensor]
-    ) -> Iterator[tuple[dict[str, Any], Scalar, list[Tensor], Iterable[Tensor]]]:
+    def plan(self, stratum: int) -> Plan:
         if self.adaptive:
             if self.squared_changes is None:
                 self.squared_changes = torch.zeros(self.table.num_strata, device=self._parameters()[0].device)
-            self.squared_changes[plan.stratum] = 0
-        return super()._directions_by_group(plan, gradients)
+            self._squared_change = self.squared_changes[stratum].zero_()
+        return super().plan(stratum)
+
+    def _direction(self, slot: Slot, gradient: Tensor, plan: Plan) -> Tensor:
+        change = gradient - slot.row.to(gradient.device)
+        if self.adaptive:
+            self._squared_change += change.square().sum()
+        direction = add_scaled(slot.total.clone(), change, plan.importance)
+        slot.write(gradient, plan.weight)
+        return direction
 
     def forget_strata(self) -> None:
         super().forget_strata()

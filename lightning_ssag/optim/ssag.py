@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from lightning_ssag.optim.table import Slot
 from lightning_ssag.optim.tabled import Plan, TableOptimizer
 
 
@@ -40,8 +41,8 @@ class SSAG(TableOptimizer):
     Reference: Chen, Chen, Chai, Bian and Li, "A Novel Stochastic Stratified Average Gradient Method", arXiv:1710.07783.
     """
 
-    def _direction(self, param: Tensor, gradient: Tensor, plan: Plan) -> Tensor:
-        return self.table.write(param, plan.stratum, plan.weight, gradient)
+    def _direction(self, slot: Slot, gradient: Tensor, plan: Plan) -> Tensor:
+        return slot.write(gradient, plan.weight)
 
 
 class SAG(SSAG):

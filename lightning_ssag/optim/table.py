@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import MutableMapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,6 @@ from torch import Tensor
 from lightning_ssag.optim.base import Scalar, add_scaled
 from lightning_ssag.optim.memory import check_fit
 
-Stratum = int | Tensor  # a tensor of shape (1,) in a compiled block
 Shares = Sequence[float] | Tensor
 
 _SUMMED_AT_ONCE = 1 << 22  # numbers; bounds the temporary when rows are converted to be summed
@@ -35,6 +34,21 @@ def as_dtype(dtype: torch.dtype | str | None) -> torch.dtype | None:
     if found is None or (isinstance(found, torch.dtype) and found.is_floating_point):
         return found
     raise ValueError(f"table_dtype is {dtype!r}. Give a floating-point type, such as bfloat16 or float32.")
+
+
+class Slot(NamedTuple):
+    """One parameter's share of one row, and of the sum. Both are the table's own memory."""
+
+    row: Tensor
+    total: Tensor
+
+    def write(self, value: Tensor, weight: Scalar) -> Tensor:
+        """G_j = value. Returns the new Σ w_j G_j, which the caller must not change."""
+        row, total = self
+        add_scaled(total, row.to(total.device), -weight)
+        stored = value.to(row.dtype)
+        row.copy_(stored)
+        return add_scaled(total, stored, weight)
 
 
 class GradientTable:
@@ -96,27 +110,9 @@ class GradientTable:
                 "sum": torch.zeros_like(param, dtype=torch.promote_types(param.dtype, torch.float32)),
             }
 
-    def row(self, param: Tensor, stratum: Stratum) -> Tensor:
-        """G_j, on the parameter's device. It may be a view, which the next `write` changes."""
-        rows = self.entries[param]["rows"]
-        return (rows.index_select(0, stratum)[0] if isinstance(stratum, Tensor) else rows[stratum]).to(param.device)
-
-    def total(self, param: Tensor) -> Tensor:
-        """Σ w_j G_j, which the caller must not change."""
-        return self.entries[param]["sum"]
-
-    def write(self, param: Tensor, stratum: Stratum, weight: Scalar, value: Tensor) -> Tensor:
-        """G_j = value. Returns the new total."""
+    def slot(self, param: Tensor, stratum: int) -> Slot:
         entry = self.entries[param]
-        rows, total = entry["rows"], entry["sum"]
-        stored = value.to(rows.dtype)
-        add_scaled(total, self.row(param, stratum).to(total.dtype), -weight)
-        add_scaled(total, stored.to(total.dtype), weight)
-        if isinstance(stratum, Tensor):
-            rows.index_copy_(0, stratum, stored[None])
-        else:
-            rows[stratum].copy_(stored)
-        return total
+        return Slot(entry["rows"][stratum], entry["sum"])
 
     def count_update(self, stratum: int) -> None:
         self.updates += 1
@@ -126,9 +122,13 @@ class GradientTable:
         """For each row that has been written, the number of updates since."""
         return torch.tensor([self.updates - written for written in self._written_at if written >= 0])
 
+    @property
+    def summing_interval(self) -> int:
+        """Rounding errors gather in a running sum. An interval that grows with C keeps the mean cost of a step flat."""
+        return max(256, 16 * self.num_strata)
+
     def sum_afresh_if_due(self) -> None:
-        # Rounding errors gather in a running sum. An interval that grows with C keeps the mean cost of a step flat.
-        if self.updates - self._summed_at >= max(256, 16 * self.num_strata):
+        if self.updates - self._summed_at >= self.summing_interval:
             self.sum_afresh()
 
     @torch.no_grad()

@@ -10,13 +10,13 @@ from torch.optim.optimizer import ParamsT
 
 from lightning_ssag.formats import check_format
 from lightning_ssag.optim.base import DirectionOptimizer, Prox, Scalar
-from lightning_ssag.optim.table import GradientTable, Shares, Stratum, as_shares
+from lightning_ssag.optim.table import GradientTable, Shares, Slot, as_shares
 
 
 class Plan(NamedTuple):
     """The numbers of one update. The host knows them all beforehand, so a step reads nothing from the device."""
 
-    stratum: Stratum
+    slots: Sequence[Sequence[Slot | None]]  # for each parameter of each group; None where it has no rows
     groups: Sequence[dict[str, Any]]  # the parameter groups
     lrs: Sequence[Scalar]  # one for each group
     weight: Scalar  # w_j
@@ -101,7 +101,11 @@ class TableOptimizer(DirectionOptimizer):
         weight = self.table.weights[stratum]
         lrs = [group["lr"] for group in self.param_groups]
         importance = weight / self.probabilities[stratum]
-        plan = Plan(stratum, self.param_groups, lrs, weight, importance, self._extra(stratum))
+        slots = [
+            [self.table.slot(param, stratum) if self.table.holds(param) else None for param in group["params"]]
+            for group in self.param_groups
+        ]
+        plan = Plan(slots, self.param_groups, lrs, weight, importance, self._extra(stratum))
         self.table.count_update(stratum)
         return plan
 
@@ -112,11 +116,11 @@ class TableOptimizer(DirectionOptimizer):
     def _extra(self, stratum: int) -> Sequence[float]:
         return ()
 
-    def _direction(self, param: Tensor, gradient: Tensor, plan: Plan) -> Tensor:
+    def _direction(self, slot: Slot, gradient: Tensor, plan: Plan) -> Tensor:
         """Write the row, and return the direction."""
         raise NotImplementedError
 
-    def _plain_direction(self, param: Tensor, gradient: Tensor, plan: Plan) -> Tensor:
+    def _plain_direction(self, gradient: Tensor, plan: Plan) -> Tensor:
         """The direction in a group without a table. The factor makes it follow the same objective."""
         if isinstance(plan.importance, float) and plan.importance == 1:
             return gradient
@@ -125,11 +129,18 @@ class TableOptimizer(DirectionOptimizer):
     def _directions_by_group(
         self, plan: Plan, gradients: Mapping[Tensor, Tensor]
     ) -> Iterator[tuple[dict[str, Any], Scalar, list[Tensor], Iterable[Tensor]]]:
-        for group, lr in zip(plan.groups, plan.lrs, strict=True):
-            params = [param for param in group["params"] if param in gradients]
-            rule = self._direction if group["table"] else self._plain_direction
+        for group, lr, slots in zip(plan.groups, plan.lrs, plan.slots, strict=True):
+            taking_part = [
+                (param, slot) for param, slot in zip(group["params"], slots, strict=True) if param in gradients
+            ]
             # Lazily, so that each parameter moves while its direction is still in the cache.
-            yield group, lr, params, (rule(param, gradients[param], plan) for param in params)
+            directions = (
+                self._plain_direction(gradients[param], plan)
+                if slot is None
+                else self._direction(slot, gradients[param], plan)
+                for param, slot in taking_part
+            )
+            yield group, lr, [param for param, _ in taking_part], directions
 
     def gradients(self, only: set[Tensor] | None = None) -> dict[Tensor, Tensor]:
         """The gradient of each parameter that takes part in this update, with rows ready for it."""

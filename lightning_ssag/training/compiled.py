@@ -1,8 +1,7 @@
 """Compiled updates. A table's rule is fused with the passes; any other optimizer gets a compiled gradient."""
 
 import logging
-from collections.abc import Callable, Sequence
-from types import FunctionType
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -10,16 +9,14 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lightning_ssag.data.sampler import BatchInfo
+from lightning_ssag.optim.table import Slot
 from lightning_ssag.optim.tabled import Plan, TableOptimizer
-from lightning_ssag.training.schedulers import SchedulerClock
+from lightning_ssag.training.graphs import Graph
 
 if TYPE_CHECKING:
     from lightning_ssag.training.module import SSAGModule
 
 log = logging.getLogger("lightning_ssag")
-
-# Updates in one graph. More of them share the cost of the call, and take longer to compile.
-UPDATES_PER_GRAPH = 3
 
 
 class _Loss(nn.Module):
@@ -33,34 +30,29 @@ class _Loss(nn.Module):
         return self.module.loss(batch)
 
 
-def _gradients(
-    loss: _Loss, params: dict[str, Tensor], buffers: dict[str, Tensor], batch: Any
-) -> tuple[dict[str, Tensor], Tensor]:
+def _loss_and_gradients(owner: "Compiled", batch: Any) -> tuple[Tensor, ...]:
     def evaluate(params: dict[str, Tensor], buffers: dict[str, Tensor]) -> Tensor:
-        return torch.func.functional_call(loss, (params, buffers), (batch,))
+        return torch.func.functional_call(owner.loss, (params, buffers), (batch,))
 
-    return torch.func.grad_and_value(evaluate)(params, buffers)
+    gradients, loss = torch.func.grad_and_value(evaluate)(owner.params, owner.buffers)
+    return loss, *gradients.values()
 
 
-def _updates(owner: "Compiled", batches: Sequence[Any], strata: Tensor, numbers: Tensor) -> list[Tensor]:
-    optimizer, module, losses = owner.optimizer, owner.loss.module, []
+def _update(owner: "Compiled", batch: Any, slots: Sequence[Sequence[Slot | None]], numbers: Tensor) -> tuple[Tensor]:
+    optimizer, groups = owner.optimizer, len(owner.groups)
     assert isinstance(optimizer, TableOptimizer)
-    groups = len(owner.groups)
-    for index, batch in enumerate(batches):
-        gradients, loss = _gradients(owner.loss, owner.params, owner.buffers, batch)
-        module.clip(list(gradients.values()))
-        weight, importance, *rest = numbers[index].unbind()
-        plan = Plan(strata[index : index + 1], owner.groups, rest[:groups], weight, importance, rest[groups:])
-        optimizer.apply(plan, {owner.params[name]: gradient for name, gradient in gradients.items()})
-        losses.append(loss)
-    return losses
+    loss, *gradients = _loss_and_gradients(owner, batch)
+    owner.loss.module.clip(gradients)
+    weight, importance, *rest = numbers.unbind()
+    plan = Plan(slots, owner.groups, rest[:groups], weight, importance, rest[groups:])
+    optimizer.apply(plan, dict(zip(owner.params.values(), gradients, strict=True)))
+    return (loss,)
 
 
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    # Graphs are cached on the code object, up to a small limit. A copy keeps one run from using up another's.
-    own = FunctionType(function.__code__.replace(), function.__globals__)
-    # With fallback_random, dropout draws the numbers that it would draw uncompiled.
-    return torch.compile(own, fullgraph=True, dynamic=False, options={"fallback_random": True})
+def _tensors_of(batch: Any) -> list[Tensor] | None:
+    """The tensors of a batch that is nothing else."""
+    items = list(batch) if type(batch) in (list, tuple) else [batch]
+    return items if all(isinstance(item, Tensor) for item in items) else None
 
 
 class Compiled:
@@ -73,11 +65,14 @@ class Compiled:
         self.groups: list[dict[str, Any]] = []
         self._usual_size = 0
         self._failed = self._usable = self._fuses = False
-        self._gradients, self._updates = _compile(_gradients), _compile(_updates)
+        self._gradients, self._update = Graph(_loss_and_gradients), Graph(_update)
+        self._number_like = torch.empty(0, dtype=torch.promote_types(module.dtype, torch.float32), device=module.device)
         log.info("Compiling the updates. That can take a minute the first time.")
 
     def start_block(self, infos: Sequence[BatchInfo]) -> None:
         """Call this after the block's first update, which shows what has a gradient and gives the table its rows."""
+        self._gradients.recheck()
+        self._update.recheck()
         self.params = {name: param for name, param in self.loss.named_parameters() if param.requires_grad}
         self.buffers = dict(self.loss.named_buffers())
         # Copies, because a graph that touches `param_groups` is compiled again whenever lr changes.
@@ -89,36 +84,27 @@ class Compiled:
         self._fuses = (
             isinstance(optimizer, TableOptimizer)
             and optimizer.table.device is None
+            and not getattr(optimizer, "adaptive", False)
             and all(info.opens and info.closes for info in infos)
         )
 
-    def fusable(self, infos: Sequence[BatchInfo], start: int) -> int:
-        """How many updates from `start` on `update` can take: a graph's worth, or none."""
-        if not (self._usable and self._fuses):
-            return 0
-        sizes = [info.samples for info in infos[start : start + UPDATES_PER_GRAPH]]
-        return UPDATES_PER_GRAPH if sizes == [self._usual_size] * UPDATES_PER_GRAPH else 0
-
-    def update(self, batches: Sequence[Any], infos: Sequence[BatchInfo], clock: SchedulerClock) -> list[Tensor]:
-        """Make whole updates, and return their losses."""
-        optimizer, plans = self.optimizer, []
+    def update(self, batch: Any, info: BatchInfo) -> Tensor | None:
+        """Make a whole update and return its loss, or return None and do nothing."""
+        optimizer = self.optimizer
+        if not (self._usable and self._fuses and info.samples == self._usual_size):
+            return None
         assert isinstance(optimizer, TableOptimizer)
-        for info in infos:
-            plans.append(optimizer.plan(info.stratum))
-            clock.after_update()
-        param = next(iter(self.params.values()))
-        strata = torch.tensor([plan.stratum for plan in plans], device=param.device)
-        numbers = [(plan.weight, plan.importance, *plan.lrs, *plan.extra) for plan in plans]
-        dtype = torch.promote_types(param.dtype, torch.float32)
-        losses = self._attempt(
-            self._updates, self, batches, strata, torch.tensor(numbers, dtype=dtype, device=param.device)
+        # The graph gets the row itself. Given the table and an index, the compiler copies every row on each call.
+        plan = optimizer.plan(info.stratum)
+        numbers = self._number_like.new_tensor((plan.weight, plan.importance, *plan.lrs, *plan.extra))
+        rows = [slot.row for slots in plan.slots for slot in slots if slot is not None]
+        tensors = _tensors_of(batch)
+        results = self._attempt(
+            self._update, (self, batch, plan.slots, numbers), tensors and [*tensors, *rows, numbers]
         )
-        if losses is None:
-            losses = [
-                self._update_uncompiled(optimizer, batch, plan) for batch, plan in zip(batches, plans, strict=True)
-            ]
+        loss = self._update_uncompiled(optimizer, batch, plan) if results is None else results[0]
         optimizer.table.sum_afresh_if_due()
-        return losses
+        return loss
 
     def _update_uncompiled(self, optimizer: TableOptimizer, batch: Any, plan: Plan) -> Tensor:
         optimizer.zero_grad()
@@ -134,11 +120,10 @@ class Compiled:
         """Add the batch's weighted gradient to `.grad` and return its loss, or return None and do nothing."""
         if not self._usable or self._fuses or info.samples != self._usual_size:
             return None
-        result = self._attempt(self._gradients, self.loss, self.params, self.buffers, batch)
-        if result is None:
+        results = self._attempt(self._gradients, (self, batch), _tensors_of(batch))
+        if results is None:
             return None
-        for name, gradient in result[0].items():
-            param = self.params[name]
+        for param, gradient in zip(self.params.values(), results[1:], strict=True):
             weighted = gradient if info.loss_weight == 1 else gradient * info.loss_weight
             if param.grad is not None:
                 param.grad.add_(weighted)
@@ -146,13 +131,15 @@ class Compiled:
                 param.grad = weighted
             else:  # fused optimizers take the layouts to be the same
                 param.grad = torch.empty_like(param).copy_(weighted)
-        return result[1]
+        return results[0]
 
-    def _attempt(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _attempt(
+        self, graph: Graph, arguments: tuple[Any, ...], varying: list[Tensor] | None
+    ) -> Sequence[Tensor] | None:
         """With `fullgraph`, a failure to compile comes before anything has run."""
         try:
             with torch.no_grad():
-                return function(*arguments)
+                return graph(arguments, varying)
         except Exception as error:  # torch has no public base class for these; a true error recurs uncompiled
             self._failed, self._usable = True, False
             cause = next((line for line in str(error).splitlines() if line.strip()), type(error).__name__)

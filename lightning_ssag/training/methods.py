@@ -1,24 +1,33 @@
 """The methods by name: the optimizer that each is, and the batches that it needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from lightning_ssag.optim import SAG, SAGA, SSAG, SVRG
+from lightning_ssag.optim import SAG, SAGA, SSAG, SVRG, DampedSSAG
 from lightning_ssag.optim.base import proximal_step
 from lightning_ssag.optim.tabled import TableOptimizer
 
 if TYPE_CHECKING:
     from lightning_ssag.training.module import SSAGModule
 
-Method = Literal["ssag", "sag", "saga", "svrg", "sgd", "sgd_ss", "fgd", "adam"]
+Method = Literal["ssag", "damped", "damped_rms", "sag", "saga", "svrg", "sgd", "sgd_ss", "fgd", "adam"]
 
-TABLE_METHODS: dict[str, type[TableOptimizer]] = {"ssag": SSAG, "sag": SAG, "saga": SAGA}
+TABLE_METHODS: dict[str, Callable[..., TableOptimizer]] = {
+    "ssag": SSAG,
+    "damped": DampedSSAG,
+    "damped_rms": partial(DampedSSAG, rms=True),
+    "sag": SAG,
+    "saga": SAGA,
+}
 DEFAULT_SAMPLING = {
     "ssag": "class",
+    "damped": "class",
+    "damped_rms": "class",
     "sag": "sample",
     "saga": "class",
     "svrg": "mixed",
@@ -36,8 +45,8 @@ def check_method(module: "SSAGModule") -> None:
         raise ValueError(
             f"momentum is {module.momentum}, but method={method!r} has none. Use method='sgd', or drop it."
         )
-    if (module.l1 or module.prox) and (module.momentum or method == "adam"):
-        raise ValueError("A proximal step (l1 or prox) is not right after Adam or momentum. Choose another method.")
+    if (module.l1 or module.prox) and (module.momentum or method in ("adam", "damped_rms")):
+        raise ValueError("A proximal step (l1 or prox) is not right after scaling or momentum. Choose another method.")
     if method == "svrg" and module.gradient_clip_val:
         raise ValueError("Clipping would undo SVRG's correction. Drop gradient_clip_val, and lower lr instead.")
 

@@ -74,20 +74,20 @@ class Updater:
     def _train_on_block(self, batches: list[Any], infos: list[BatchInfo]) -> Tensor:
         losses: list[Tensor] = []
         direct = False
-        while (done := len(losses)) < len(batches):
-            if direct and self._compiled is not None and (count := self._compiled.fusable(infos, done)):
-                losses += self._compiled.update(batches[done : done + count], infos[done : done + count], self.clock)
-                self.module.gradient_evaluations += sum(info.samples for info in infos[done : done + count])
-                self._count_direct_updates(count)
-                continue
-            losses.append(self._train_on(batches[done], infos[done], direct))
-            if not direct and self._may_go_direct and infos[done].closes:
+        for batch, info in zip(batches, infos, strict=True):
+            losses.append(self._train_on(batch, info, direct))
+            if not direct and self._may_go_direct and info.closes:
                 direct = True
                 if self._compiled is not None:
                     self._compiled.start_block(infos)
         return torch.stack(losses).mean()
 
     def _train_on(self, batch: Any, info: BatchInfo, direct: bool) -> Tensor:
+        if direct and self._compiled is not None and (loss := self._compiled.update(batch, info)) is not None:
+            self.module.gradient_evaluations += info.samples
+            self._count_direct_update()
+            self.clock.after_update()
+            return loss
         if info.opens:
             self.optimizer.zero_grad()
         if isinstance(self.optimizer, SVRG):
@@ -120,18 +120,18 @@ class Updater:
         scale = None if self._scaler is None else self._scaler.get_scale()
         if direct:
             self.optimizer.step(**arguments)  # type: ignore[call-overload]
-            self._count_direct_updates(1)
+            self._count_direct_update()
         else:
             self.module.optimizers().step(**arguments)  # type: ignore[union-attr, call-overload]
         if self._scaler is None or self._scaler.get_scale() >= scale:  # a scale that fell means a skipped step
             self.clock.after_update()
 
-    def _count_direct_updates(self, count: int) -> None:
+    def _count_direct_update(self) -> None:
         """Keep `global_step` at the number of updates. Lightning offers no way but to step its wrapper."""
         progress = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
         for tracker in (progress.total, progress.current):
-            tracker.ready += count
-            tracker.completed += count
+            tracker.ready += 1
+            tracker.completed += 1
 
     def _snapshot_interval(self) -> int:
         assert isinstance(self.feed, LoaderFeed)
