@@ -1,8 +1,9 @@
-# On top of protocol.yaml: SSAG at each batch size, with the same step size and the same number of samples.
+# On top of protocol.yaml: SSAG at each batch size, with the same step size. Batch 1 is among Table 1's runs.
+trainer:
+  max_epochs: 75
 compare:
-  methods: [batch_1, batch_10, batch_20, batch_30, batch_50, batch_70]
+  methods: [batch_10, batch_20, batch_30, batch_50, batch_70]
   settings:
-    batch_1: {data.batch_size: 1}
     batch_10: {data.batch_size: 10}
     batch_20: {data.batch_size: 20}
     batch_30: {data.batch_size: 30}

@@ -18,6 +18,8 @@ def _rule(method: str, momentum: float = 0.0) -> Settings:
 
 BUILT_IN: dict[str, Settings] = {
     "ssag": _rule("ssag"),
+    "damped": _rule("damped"),
+    "damped_rms": _rule("damped_rms"),
     "saga": _rule("saga"),
     "sag": _rule("sag"),
     "svrg": _rule("svrg"),
@@ -40,8 +42,8 @@ class Plan:
     """How to compare.
 
     Args:
-        methods: The methods' names. Built in: ssag, saga, sag, svrg, sgd, momentum, momentum_0.99, adam, sgd_ss,
-            neyman, fgd and adaptive.
+        methods: The methods' names. Built in: ssag, damped, damped_rms, saga, sag, svrg, sgd, momentum,
+            momentum_0.99, adam, sgd_ss, neyman, fgd and adaptive.
         settings: For a name of your own, the config keys that make it that method. For a built-in name, changes to
             it. Here `model.lr` is the middle of the method's grid of step sizes, or as a list the whole grid.
         budget: Gradient evaluations in each run. By default, as many as a fit of the config takes.
@@ -55,7 +57,7 @@ class Plan:
         folder: Where the results go. A second comparison there reuses the runs whose settings are the same.
     """
 
-    methods: list[str] = field(default_factory=lambda: ["ssag", "saga", "svrg", "sgd", "momentum", "adam"])
+    methods: list[str] = field(default_factory=lambda: ["ssag", "damped", "sgd", "momentum", "adam"])
     settings: dict[str, dict[str, Any]] = field(default_factory=dict)
     budget: int | None = None
     seeds: int = 3

@@ -10,16 +10,16 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from lightning_ssag.cli.compare.plots import save_figure
 from lightning_ssag.cli.paper.experiments import Run
-from lightning_ssag.cli.paper.tables import of
+from lightning_ssag.cli.paper.tables import USUAL_LR, of, with_batch_1
 
 Panel = tuple[str, list[tuple[str, Run]]]  # a title, and each curve's label and run
 
 
 def write_plots(runs: Sequence[Run], folder: Path) -> None:
     table = {name: of(runs, f"table1_{name.lower()}") for name in ("SSAG", "SGD", "SAG")}
-    at_the_usual_step = [(name, run) for name, some in table.items() for run in some if run.lr == 0.1]
+    at_the_usual_step = [(name, run) for name, some in table.items() for run in some if run.lr == USUAL_LR]
     at_batch_1 = [("batch 1, lr 0.1", run) for name, run in at_the_usual_step if name == "SSAG"]
-    by_batch = [(f"batch {run.job.get('data.batch_size')}", run) for run in of(runs, "batch_size")]
+    by_batch = [(f"batch {run.job.get('data.batch_size')}", run) for run in with_batch_1(runs, "batch_size")]
     at_batch_10 = _by_step(of(runs, "steps_at_batch_10"))
     deep = of(runs, "depth")
 

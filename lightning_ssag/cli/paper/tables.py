@@ -1,6 +1,7 @@
 """Our results as tables, beside the figures that the paper reports."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,8 @@ PAPER_TABLE_2 = {  # the digits 0 to 9, and then all
     "ssag": (96.53, 96.92, 89.44, 87.62, 93.28, 86.10, 91.65, 87.94, 89.32, 89.00, 90.88),
     "sgd": (91.73, 88.90, 59.21, 76.93, 43.48, 82.74, 86.85, 57.20, 60.37, 88.60, 73.63),
 }
-_EARLY_PASSES = (3, 12, 27, 108)  # a run of 300 passes validates at each of these
+USUAL_LR = 0.1
+_EARLY_PASSES = (3, 12, 27, 75)  # a run of 75 or 300 passes validates at each of these
 
 Lines = list[list[str]]
 
@@ -28,10 +30,16 @@ def of(runs: Sequence[Run], *experiments: str) -> list[Run]:
     return [run for run in runs if run.experiment in experiments]
 
 
+def with_batch_1(runs: Sequence[Run], experiment: str) -> list[Run]:
+    """The runs of a study of larger batches, after the run of Table 1 that they are held against."""
+    usual = [replace(run, name="batch_1") for run in of(runs, "table1_ssag") if run.lr == USUAL_LR]
+    return of(runs, experiment) and usual + of(runs, experiment)
+
+
 def as_markdown(runs: Sequence[Run]) -> str:
     sections = {
         "Table 1": _table_1(of(runs, "table1_ssag", "table1_sgd", "table1_sag")),
-        "Batch size": _by_pass(of(runs, "batch_size")),
+        "Batch size": _by_pass(with_batch_1(runs, "batch_size")),
         "Step size at batch 10": _by_pass(of(runs, "steps_at_batch_10")),
         "Depth": _by_pass(of(runs, "depth")),
         "Table 2, on six layers": _table_2([run for run in of(runs, "depth") if run.layers == 6]),
