@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from lightning_ssag.training.batch_norm import freeze_batch_norm, replace_batch_norm
     from lightning_ssag.training.callback import StratifiedOptimization
     from lightning_ssag.training.classifier import SSAGClassifier
-    from lightning_ssag.training.module import DivergenceError, SSAGModule
+    from lightning_ssag.training.divergence import DivergenceError
+    from lightning_ssag.training.module import SSAGModule
     from lightning_ssag.training.monitor import GradientVarianceMonitor
     from lightning_ssag.variance import gradient_variance
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "CIFAR10DataModule": "data.cifar",
     "DampedSSAG": "optim",
-    "DivergenceError": "training.module",
+    "DivergenceError": "training.divergence",
     "GradientVarianceMonitor": "training.monitor",
     "ImageFolderDataModule": "data.folder",
     "MLP": "networks",

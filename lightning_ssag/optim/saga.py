@@ -70,5 +70,5 @@ class SAGA(TableOptimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        saved = state_dict.get("squared_changes") if self.adaptive else None
+        saved = state_dict.get("squared_changes")
         self.squared_changes = None if saved is None else saved.to(self._parameters()[0].device, copy=True)

@@ -80,6 +80,8 @@ class TableOptimizer(DirectionOptimizer):
                 loss = closure()
         with torch.no_grad():
             index = self._take_stratum(stratum)
+            if stratum is None and all(param.grad is None for param in self._parameters()):
+                return loss  # Lightning steps even when training_step has skipped the batch
             gradients = self.gradients()
             self.apply(self.plan(index), gradients)
             self.table.sum_afresh_if_due()
@@ -189,6 +191,11 @@ class TableOptimizer(DirectionOptimizer):
         if saved:
             self.table.load_state_dict(state_dict["table"])
             self.probabilities = list(state_dict["probabilities"])
+        elif own:  # saved before the strata were known, as the learning-rate finder does
+            weights, probabilities, has_own_weights = self.table.weights, self.probabilities, self.has_own_weights
+            self.forget_strata()
+            self.set_strata(own, weights, probabilities)
+            self.has_own_weights = has_own_weights
         stored = {entry["rows"].dtype for entry in state_dict["state"].values() if "rows" in entry}
         if any(self.table.placement(param)[1] not in stored for param in self.state if self.table.holds(param)):
             self.table.sum_afresh()  # the rows were rounded on the way in

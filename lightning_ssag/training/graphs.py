@@ -43,7 +43,7 @@ class Graph:
         self._layout = None
 
     def __call__(self, arguments: tuple[Any, ...], varying: Sequence[Tensor] | None) -> Sequence[Tensor]:
-        """`varying` lists all that differs from call to call in `arguments`, or is None if that is more than tensors."""
+        """`varying` lists all that differs between calls in `arguments`, or is None if that is not just tensors."""
         layout = None if varying is None else [(tensor.shape, tensor.stride(), tensor.dtype) for tensor in varying]
         if varying is not None and layout == self._layout and self._last_run is not None:
             compiled, inputs, _ = self._last_run

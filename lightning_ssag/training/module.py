@@ -1,10 +1,8 @@
 """The LightningModule that trains with any of the methods, under manual optimization."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import move_data_to_device, rank_zero_info
 from lightning.pytorch.utilities.data import extract_batch_size
@@ -19,6 +17,7 @@ from lightning_ssag.optim.table import as_dtype
 from lightning_ssag.optim.tabled import TableOptimizer
 from lightning_ssag.training import resume
 from lightning_ssag.training.clipping import ClipAlgorithm, clip
+from lightning_ssag.training.divergence import stop_if_diverged
 from lightning_ssag.training.feeds import find_feed
 from lightning_ssag.training.hyperparameters import plain_values, save_plain_hyperparameters
 from lightning_ssag.training.methods import DEFAULT_SAMPLING, TABLE_METHODS, Method, build_optimizer, check_method
@@ -32,10 +31,6 @@ _STATE_KEY = "lightning_ssag"
 _OPTIMIZER_SETTINGS = ("lr", "weight_decay", "l1", "momentum")
 
 Interval = Literal["step", "epoch"]
-
-
-class DivergenceError(RuntimeError):
-    """The weights are no longer finite."""
 
 
 class SSAGModule(LightningModule):
@@ -171,7 +166,7 @@ class SSAGModule(LightningModule):
         loss = self._updater.run(batch, batch_idx)
         every = max(1, self.trainer.log_every_n_steps)
         if self.global_step // every > before // every:
-            self._stop_if_diverged()
+            stop_if_diverged(self, self.lr)
         self.log("train/loss", loss, prog_bar=self.trainer.progress_bar_callback is not None, batch_size=1)
         self._log_step()
         return loss
@@ -223,23 +218,15 @@ class SSAGModule(LightningModule):
     def _evaluate(self, batch: Any, stage: str, dataloader_idx: int) -> None:
         self.log(f"{stage}/loss", self.loss(batch), batch_size=extract_batch_size(batch), sync_dist=True)
 
+    def on_validation_model_zero_grad(self) -> None:
+        if self._updater is None or not self._updater.inside_update:  # or the update would lose its first batches
+            super().on_validation_model_zero_grad()
+
     def on_validation_epoch_end(self) -> None:
         self._log_step()
 
     def on_train_end(self) -> None:
-        self._stop_if_diverged()
-
-    def _stop_if_diverged(self) -> None:
-        largest = torch.nn.utils.get_total_norm([p.detach() for p in self.parameters() if p.requires_grad], math.inf)
-        if largest.isfinite():
-            return
-        saver = self.trainer.checkpoint_callback
-        kept = getattr(saver, "last_model_path", "") or getattr(saver, "best_model_path", "")
-        raise DivergenceError(
-            f"Training diverged by update {self.global_step}: the weights are no longer finite. The step size is "
-            f"lr={self.lr:g}; try lr={self.lr / 4:g}, or set gradient_clip_val. "
-            + (f"The last good checkpoint is {kept}" if kept else "No checkpoint had been saved yet.")
-        )
+        stop_if_diverged(self, self.lr)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "hyper_parameters" in checkpoint:
@@ -247,11 +234,12 @@ class SSAGModule(LightningModule):
         checkpoint[_STATE_KEY] = {"format_version": FORMAT_VERSION}
         if self._updater is None:
             return
-        self._stop_if_diverged()
+        stop_if_diverged(self, self.lr)
         if "optimizer_states" in checkpoint:
             checkpoint[_STATE_KEY] = {
                 **resume.capture(self._updater.feed, self, self._updater.inside_update),
                 "settings": {name: getattr(self, name) for name in _OPTIMIZER_SETTINGS},
+                "method": self.method,
                 "gradient_evaluations": self.gradient_evaluations,
                 "schedulers": self._updater.clock.state_dict(),
             }
@@ -262,6 +250,11 @@ class SSAGModule(LightningModule):
             # Only a Trainer that resumes needs it: load_from_checkpoint and test take the weights alone.
             resuming = self._trainer is not None and self.trainer.state.fn == "fit"
             self._saved = checkpoint[_STATE_KEY] if resuming and "strata" in checkpoint[_STATE_KEY] else None
+            if self._saved is not None and (method := self._saved.get("method", self.method)) != self.method:
+                raise ValueError(
+                    f"The checkpoint was trained with method={method!r}, and cannot go on with {self.method!r}. "
+                    "Keep the method, or load the weights alone and start a new run."
+                )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_updater": None}
