@@ -96,7 +96,7 @@ class Charts:
 def layout(num_classes: int, *, by_layer: bool, by_class: bool) -> dict[str, dict[str, list[Any]]]:
     """The charts of the Custom Scalars tab, each with regular expressions for its tags."""
     noise = {
-        "Variance between (■) and within (◆) classes": f"{PREFIX}/(between|within)",
+        "Variance between and within classes": f"{PREFIX}/(between|within)",
         "Between share: what a table can remove": f"{PREFIX}/between_share",
         "Noise ratio: a uniform batch has 1": f"{PREFIX}/noise_ratio",
     }

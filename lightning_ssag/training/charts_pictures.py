@@ -23,7 +23,9 @@ def cosine_figure(sketches: Tensor, names: Sequence[str]) -> Figure:
     title = "Cosines of the classes' gradients" + _selection("largest gradients", len(names))
     figure, axes = _matrix(cosines(sketches[shown]), [names[j] for j in shown], title, cmap="RdBu_r", vmin=-1, vmax=1)
     box = axes.get_position()
-    figure.colorbar(axes.images[0], figure.add_axes((box.x1 + 0.015, box.y0, 0.02, box.height)), ticks=[-1, 0, 1])
+    bar = figure.add_axes((box.x1 + 0.015, box.y0, 0.02, box.height))
+    figure.colorbar(axes.images[0], bar, ticks=[-1, 0, 1])
+    bar.tick_params(length=0, pad=2, labelsize=8)
     return figure
 
 

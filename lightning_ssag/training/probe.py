@@ -112,13 +112,12 @@ class Prober:
         per_class = samples_per_class or min(64, max(2, _DEFAULT_SAMPLES // len(population.members)))
         members, counts = population.draw(per_class, seed)
         rank, world = rank_and_world()
-        reseeded = False
+        first = torch.cat(members)[:1]
 
         def loss_of(positions: Tensor) -> Tensor:
-            nonlocal reseeded
-            if not reseeded:  # only here, since `measure` has by now put the random state aside
+            # The first chunk starts with this sample, and so do the rehearsals that may or may not come before it.
+            if positions[0] == first:
                 _reseed(self._module.device, (*seed, rank))
-                reseeded = True
             return self._loss(population.fetch(positions))
 
         with self._no_trace():

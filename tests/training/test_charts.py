@@ -45,7 +45,7 @@ def test_a_classifier_run_needs_nothing_but_the_monitor():
     charts = [chart for part in Layout.FromString(written.tensor_proto.string_val[0]).category for chart in part.chart]
     lines = {chart.title: [tag for tag in scalars if re.match(chart.multiline.tag[0], tag)] for chart in charts}
     assert all(lines.values()), lines
-    assert lines["Variance between (■) and within (◆) classes"] == ["grad_variance/between", "grad_variance/within"]
+    assert lines["Variance between and within classes"] == ["grad_variance/between", "grad_variance/within"]
 
     steps = {tag: [image.step for image in events.Images(tag)] for tag in events.Tags()["images"]}
     assert steps == {

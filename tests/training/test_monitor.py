@@ -19,7 +19,7 @@ from lightning_ssag.data.datamodule import StratifiedClassDataModule
 from lightning_ssag.training.callback import StratifiedOptimization
 from lightning_ssag.training.classifier import SSAGClassifier
 from lightning_ssag.training.monitor import GradientVarianceMonitor
-from lightning_ssag.training.probe import probe
+from lightning_ssag.training.probe import Prober, probe
 from tests.variance.reference import sample_gradients, split_of
 
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "enable_checkpointing": False}
@@ -279,6 +279,15 @@ def test_a_resumed_run_logs_what_an_unbroken_one_does():
     resumed = run(3, ModelCheckpoint("saved"), enable_checkpointing=True, ckpt_path=checkpoints.best_model_path)
     for key in ("between", "noise_ratio"):
         assert resumed.series(key) == {step: whole.series(key)[step] for step in (8, 12, 16)}
+
+
+def test_a_probes_dropout_and_augmentation_depend_on_its_seed_alone():
+    prober = Prober(Ordinary(mlp(nn.Dropout(0.5))), None)
+    population = prober.population(DataLoader(Augmented()))
+    first, again, other = (
+        prober.probe(population, 99, (0, step)).measurement.split.within.item() for step in (7, 7, 8)
+    )
+    assert first == again != pytest.approx(float(other), rel=1e-3)
 
 
 def test_without_a_logger_and_under_pytorch_lightning():
