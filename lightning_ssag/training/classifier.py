@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torchmetrics import MeanMetric
+from torchmetrics import SumMetric
 from torchmetrics.classification import MulticlassConfusionMatrix
 
 from lightning_ssag.data.classes import tag_names
@@ -41,8 +41,8 @@ class SSAGClassifier(SSAGModule):
         check_choice("criterion", criterion, Criterion)
         self.network, self.criterion = network, criterion
         self.confusion: Tensor | None = None
-        # For each loader. Made from its first batch, which shows the number of classes; they are no part of the weights.
-        self._metrics: dict[int, tuple[MeanMetric, MulticlassConfusionMatrix]] = {}
+        # For each loader. Made from its first batch, which shows the number of classes, and never saved.
+        self._metrics: dict[int, tuple[SumMetric, MulticlassConfusionMatrix]] = {}
 
     def forward(self, inputs: Any) -> Tensor:
         return self.network(inputs)
@@ -81,11 +81,11 @@ class SSAGClassifier(SSAGModule):
         if dataloader_idx not in self._metrics:
             confusion = MulticlassConfusionMatrix(outputs.shape[1], validate_args=False)
             self._metrics[dataloader_idx] = (
-                MeanMetric(nan_strategy="disable").to(self.device),
+                SumMetric(nan_strategy="disable").to(self.device),
                 confusion.to(self.device),
             )
-        mean_loss, confusion = self._metrics[dataloader_idx]
-        mean_loss.update(self._loss_of(outputs, targets), len(targets))
+        summed_loss, confusion = self._metrics[dataloader_idx]
+        summed_loss.update(self._loss_of(outputs, targets).float() * len(targets))
         confusion.update(outputs.argmax(dim=1), targets)
 
     def on_validation_epoch_end(self) -> None:
@@ -97,12 +97,12 @@ class SSAGClassifier(SSAGModule):
 
     def _log_metrics(self, stage: str) -> None:
         metrics, self._metrics = self._metrics, {}
-        for index, (mean_loss, matrix) in metrics.items():
+        for index, (summed_loss, matrix) in metrics.items():
             self.confusion = matrix.compute().cpu()
             right, sizes = self.confusion.diag(), self.confusion.sum(dim=1)
             by_class = right / sizes
             values = {
-                "loss": mean_loss.compute(),
+                "loss": summed_loss.compute().cpu() / sizes.sum(),
                 "accuracy": right.sum() / sizes.sum(),
                 "balanced_accuracy": by_class.nanmean(),
             }
@@ -110,14 +110,10 @@ class SSAGClassifier(SSAGModule):
                 named = zip(tag_names(self.class_names), by_class, strict=True)
                 values.update({f"class_accuracy/{name}": value for name, value in named if not value.isnan()})
             suffix = f"/dataloader_idx_{index}" if len(metrics) > 1 else ""
-            for name, value in values.items():  # all ranks have the same values, so `max` changes nothing
-                self.log(
-                    f"{stage}/{name}{suffix}",
-                    float(value),
-                    prog_bar=name == "accuracy",
-                    sync_dist=True,
-                    reduce_fx="max",
-                )
+            # All ranks have the same values. Lightning warns unless it reduces them, and `max` changes nothing.
+            options: dict[str, Any] = {"sync_dist": True, "reduce_fx": "max", "add_dataloader_idx": False}
+            for name, value in values.items():
+                self.log(f"{stage}/{name}{suffix}", float(value), prog_bar=name == "accuracy", **options)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The most likely class of each sample."""

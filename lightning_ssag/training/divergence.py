@@ -24,6 +24,7 @@ def stop_if_diverged(module: LightningModule, lr: float) -> None:
 
 
 def _newest_checkpoint(trainer: Trainer) -> Path | None:
-    savers = trainer.checkpoint_callbacks
-    paths = [Path(getattr(saver, name, "")) for saver in savers for name in ("last_model_path", "best_model_path")]
-    return max(filter(Path.is_file, paths), key=lambda path: path.stat().st_mtime_ns, default=None)
+    # By folder, since ModelCheckpoint already names the file that it is about to write.
+    folders = [getattr(saver, "dirpath", None) for saver in trainer.checkpoint_callbacks]
+    paths = [path for folder in folders if folder for path in Path(folder).glob("*.ckpt")]
+    return max(paths, key=lambda path: path.stat().st_mtime_ns, default=None)
