@@ -78,7 +78,7 @@ class SVRG(DirectionOptimizer):
                 for param, weight in weights.items():
                     param.detach().copy_(weight)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Make one update. `closure` computes a batch's loss and calls `backward`; it runs at W̃ and then at W."""
         if not any("batch_gradient" in entry for entry in self.state.values()):
             if closure is None:

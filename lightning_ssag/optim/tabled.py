@@ -72,7 +72,7 @@ class TableOptimizer(DirectionOptimizer):
             raise ValueError(f"Stratum {shares.index(0)} has probability 0. Give every stratum a chance to be drawn.")
         self.probabilities = shares
 
-    def step(self, closure: Callable[[], Any] | None = None, *, stratum: int | Tensor | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None, *, stratum: int | Tensor | None = None) -> Any:
         """Make one update from the gradient of a batch that comes from `stratum`. `.grad` is left as it is."""
         loss = None
         if closure is not None:

@@ -66,7 +66,8 @@ class Compiled:
         self._usual_size = 0
         self._failed = self._usable = self._fuses = False
         self._gradients, self._update = Graph(_loss_and_gradients), Graph(_update)
-        self._number_like = torch.empty(0, dtype=torch.promote_types(module.dtype, torch.float32), device=module.device)
+        param = next(module.parameters())
+        self._number_like = param.new_empty(0, dtype=torch.promote_types(param.dtype, torch.float32))
         log.info("Compiling the updates. That can take a minute the first time.")
 
     def start_block(self, infos: Sequence[BatchInfo]) -> None:

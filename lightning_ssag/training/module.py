@@ -164,7 +164,7 @@ class SSAGModule(LightningModule):
             self._saved = None
         before = self.global_step
         loss = self._updater.run(batch, batch_idx)
-        every = max(1, self.trainer.log_every_n_steps)
+        every = max(1, self.trainer.log_every_n_steps)  # type: ignore[attr-defined]
         if self.global_step // every > before // every:
             stop_if_diverged(self, self.lr)
         self.log("train/loss", loss, prog_bar=self.trainer.progress_bar_callback is not None, batch_size=1)

@@ -116,13 +116,13 @@ class Updater:
         return loss.detach()
 
     def _step(self, stratum: int, direct: bool) -> None:
-        arguments = {"stratum": stratum} if isinstance(self.optimizer, TableOptimizer) else {}
+        arguments: dict[str, Any] = {"stratum": stratum} if isinstance(self.optimizer, TableOptimizer) else {}
         scale = None if self._scaler is None else self._scaler.get_scale()
         if direct:
-            self.optimizer.step(**arguments)  # type: ignore[call-overload]
+            self.optimizer.step(**arguments)
             self._count_direct_update()
         else:
-            self.module.optimizers().step(**arguments)  # type: ignore[union-attr, call-overload]
+            self.module.optimizers().step(**arguments)  # type: ignore[union-attr]
         if self._scaler is None or self._scaler.get_scale() >= scale:  # a scale that fell means a skipped step
             self.clock.after_update()
 
