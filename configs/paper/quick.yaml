@@ -4,8 +4,8 @@ model:
     compile: false
 data:
   init_args:
-    train_size: 200
+    train_size: 0.01
     samples_per_epoch: 70
 trainer:
   max_epochs: 2
-  limit_val_batches: 0.1
+  limit_val_batches: 2
