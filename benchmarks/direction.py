@@ -14,7 +14,7 @@ from functools import partial
 import torch
 from torch.nn.functional import cross_entropy
 
-from lightning_ssag import MLP, SAGA, SSAG, MNISTDataModule, StratifiedBatchSampler
+from lightning_ssag import MLP, SAGA, SSAG, DampedSSAG, MNISTDataModule, StratifiedBatchSampler
 from lightning_ssag.data.fetch import ResidentTensors
 
 BATCH_SIZE = 20
@@ -26,7 +26,7 @@ OPTIMIZERS = {
     "Adam": (torch.optim.Adam, 0.0003),
     "Adam, β₁ = 0": (partial(torch.optim.Adam, betas=(0.0, 0.999)), 0.001),
 }
-RULES = {"no table": None, "average": SSAG, "unbiased": SAGA}
+RULES = {"no table": None, "average": SSAG, "unbiased": SAGA, "damped": DampedSSAG}
 
 
 def in_memory(dataset):
@@ -78,14 +78,15 @@ def main():
     parser.add_argument("--root", default="data")
     parser.add_argument("--updates", type=int, default=2000)
     parser.add_argument("--run-length", type=int, default=1, help="batches in a row from each class")
+    parser.add_argument("--directions", nargs="+", choices=RULES, default=list(RULES))
     arguments = parser.parse_args()
     logging.getLogger("lightning_ssag").setLevel(logging.WARNING)
     splits = MNISTDataModule(arguments.root, image_size=28).splits
     training, validation, test = map(in_memory, (splits.train, splits.val, splits.test))
-    print(f"| optimizer | {' | '.join(RULES)} |\n|---|{'---|' * len(RULES)}")
+    print(f"| optimizer | {' | '.join(arguments.directions)} |\n|---|{'---|' * len(arguments.directions)}")
     for name, (optimizer, middle) in OPTIMIZERS.items():
         cells = []
-        for rule in RULES.values():
+        for rule in map(RULES.get, arguments.directions):
             run = partial(train, training, optimizer, rule, updates=arguments.updates, run_length=arguments.run_length)
             lr = best_step(lambda lr, run=run: accuracy(run(lr, 0), validation), middle)
             results = [accuracy(run(lr, seed), test) for seed in SEEDS]

@@ -19,7 +19,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--images", help="a folder with a subfolder for each class")
 parser.add_argument("--weights", help="torchvision's name for pretrained weights, such as DEFAULT")
 parser.add_argument("--epochs", type=int, default=1)
-parser.add_argument("--lr", type=float, default=0.003)
+parser.add_argument("--lr", type=float, default=0.01)
 arguments = parser.parse_args()
 
 seed_everything(0)
@@ -36,7 +36,7 @@ network.fc = nn.Linear(network.fc.in_features, data.num_classes)
 freeze_batch_norm(network)  # in training mode it would read the label off each batch, and is refused
 
 trainer = Trainer(max_epochs=arguments.epochs, logger=False, enable_checkpointing=False)
-trainer.fit(SSAGClassifier(network, lr=arguments.lr, lr_decay=0.5), datamodule=data)
+trainer.fit(SSAGClassifier(network, lr=arguments.lr, method="damped", lr_decay=0.5), datamodule=data)
 
 accuracy = trainer.callback_metrics["val/accuracy"].item()
 print(f"validation accuracy {accuracy:.2f}")

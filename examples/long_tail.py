@@ -18,7 +18,7 @@ train, test = overlapping_classes([1000, 100, 10]), overlapping_classes([2000, 2
 
 results = {}
 for objective in ("mean", "balanced"):
-    model = SSAGClassifier(nn.Linear(3, 3), lr=0.3, lr_decay=0.5)
+    model = SSAGClassifier(nn.Linear(3, 3), lr=0.1, method="damped", lr_decay=0.5)
     data = StratifiedClassDataModule(train, test=test, batch_size=10, objective=objective, eval_batch_size=500)
     trainer = Trainer(max_epochs=2, logger=False, enable_checkpointing=False)
     trainer.fit(model, datamodule=data)

@@ -1,10 +1,13 @@
-"""SSAG without Lightning: a batch sampler, and an optimizer that is told each batch's stratum."""
+"""SSAG without Lightning: a batch sampler, and an optimizer that is told each batch's stratum.
+
+DampedSSAG is the recommended rule. SSAG, the paper's, and SAGA take the same arguments.
+"""
 
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_ssag import SSAG, StratifiedBatchSampler
+from lightning_ssag import DampedSSAG, StratifiedBatchSampler
 
 torch.manual_seed(0)
 labels = torch.arange(2000) % 4
@@ -13,7 +16,7 @@ train, test = TensorDataset(points[:1600], labels[:1600]), (points[1600:], label
 
 network = nn.Sequential(nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 4))
 sampler = StratifiedBatchSampler(labels[:1600], batch_size=20)
-optimizer = SSAG(network.parameters(), lr=0.1, num_strata=sampler.num_strata, weights=sampler.weights)
+optimizer = DampedSSAG(network.parameters(), lr=0.1, num_strata=sampler.num_strata, weights=sampler.weights)
 
 for epoch in range(3):
     for inputs, targets in DataLoader(train, batch_sampler=sampler):

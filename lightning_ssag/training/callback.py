@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 
 from lightning_ssag.data.loader import StratifiedLoader
 from lightning_ssag.data.sampler import BatchInfo, check_at_least, check_choice
-from lightning_ssag.optim import SAGA, SSAG
+from lightning_ssag.optim import SAGA, SSAG, DampedSSAG
 from lightning_ssag.optim.table import as_dtype, as_shares
 from lightning_ssag.optim.tabled import TableOptimizer
 from lightning_ssag.training import resume
@@ -27,9 +27,9 @@ from lightning_ssag.training.strategies import check_strategy
 from lightning_ssag.training.tables import adapt_probabilities, bind_table
 from lightning_ssag.training.their_optimizer import gradients_are_usable, load_rule, only_optimizer, parameters_of
 
-Direction = Literal["average", "unbiased"]
-_RULES: dict[str, type[TableOptimizer]] = {"average": SSAG, "unbiased": SAGA}
-_DEFAULT_DIRECTION = "average"
+Direction = Literal["average", "unbiased", "damped"]
+_RULES: dict[str, type[TableOptimizer]] = {"average": SSAG, "unbiased": SAGA, "damped": DampedSSAG}
+_DEFAULT_DIRECTION = "damped"
 
 
 class StratifiedOptimization(Callback):
@@ -41,8 +41,8 @@ class StratifiedOptimization(Callback):
     Args:
         stratum_of: For your own loader: a function from a batch to its stratum, or to that of each of its samples.
         num_strata: With `stratum_of`: how many strata there are. They are the numbers from 0, or any strings.
-        direction: For an optimizer of your own: `average` is SSAG's direction, and `unbiased` is SAGA's. The default
-            is `average`.
+        direction: For an optimizer of your own: `average` is SSAG's direction, `unbiased` is SAGA's, and `damped` is
+            DampedSSAG's. The default is `damped`, which measured best, with momentum too.
         strata: With `stratum_of`, in place of `num_strata`: the name of every stratum.
         weights: With `stratum_of`: each stratum's weight in the objective. By default all count alike.
         table_dtype: The rows' dtype, by default the parameters'.

@@ -16,7 +16,7 @@ SAVED_AT = 4
 
 def run(name, max_steps, ckpt_path=None):
     module = SSAGClassifier(network(), lr=0.1) if name == "module" else Project()
-    data, callbacks = StratifiedClassDataModule(blobs(), batch_size=4), [StratifiedOptimization(direction="average")]
+    data, callbacks = StratifiedClassDataModule(blobs(), batch_size=4), [StratifiedOptimization(direction="damped")]
     if name == "own-loader":
         data = DataLoader([batch for _, batch in scheduled()], batch_size=None)
         callbacks = [StratifiedOptimization(lambda batch: batch[1], 3, "average", weights=[12, 8, 4])]

@@ -2,6 +2,7 @@
 
 import copy
 import random
+from itertools import groupby
 
 import numpy as np
 import torch
@@ -98,7 +99,13 @@ def reference(module, updates, optimizer=sgd, direction="average", weights=WEIGH
             new = torch.zeros_like(param) if param.grad is None else param.grad.to_dense().clone()
             change = new - rows[stratum][index]
             total = sum(weight * row[index] for weight, row in zip(weights, rows, strict=True))
-            param.grad = total + weights[stratum] * change / (1 if direction == "average" else rate)
+            if direction == "damped":
+                finished = [j for j, _ in groupby(j for j, _ in updates[: update + 1])].count(stratum) - 1
+                blend = finished / (finished + weights[stratum] * (update + 1)) / 2
+                param.grad = total + (weights[stratum] * blend + 1 / 3) * change
+                new = rows[stratum][index] + blend * change
+            else:
+                param.grad = total + weights[stratum] * change / (1 if direction == "average" else rate)
             rows[stratum][index] = new
         hooks.get("direction_of", lambda _: None)(params)
         optimizer.step()

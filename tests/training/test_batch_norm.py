@@ -72,7 +72,7 @@ def test_frozen_statistics_stay_frozen_through_train_copies_and_pickles():
         assert not twin.train()[1].training
     module = fit(Project(net=net).train())
     assert not net[1].running_mean.any()
-    assert_same_weights(module, reference(Project(net=normalised().eval()), scheduled()))
+    assert_same_weights(module, reference(Project(net=normalised().eval()), scheduled(), direction="damped"))
 
 
 def test_group_norm_keeps_the_weights_the_sharing_and_a_fused_activation():

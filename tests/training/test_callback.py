@@ -26,6 +26,7 @@ from lightning_ssag import (
     SAGA,
     SSAG,
     SVRG,
+    DampedSSAG,
     SSAGClassifier,
     StratifiedBatchSampler,
     StratifiedClassDataModule,
@@ -50,7 +51,7 @@ def data(dataset=None, **options):
 
 
 def fit(module, datamodule=None, *callbacks, settings=None, **options):
-    fitter = trainer(StratifiedOptimization(**settings or {}), *callbacks, **options)
+    fitter = trainer(StratifiedOptimization(**{"direction": "average"} | (settings or {})), *callbacks, **options)
     fitter.fit(module, datamodule or data())
     return fitter
 
@@ -64,20 +65,20 @@ OPTIMIZERS = {
 }
 
 
-@pytest.mark.parametrize("direction", ["average", "unbiased"])
+@pytest.mark.parametrize("direction", ["average", "unbiased", "damped", None])
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_their_optimizer_follows_the_direction(name, direction):
     module = Project(OPTIMIZERS[name])
-    expected = reference(module, scheduled(order="random"), OPTIMIZERS[name], direction)
+    expected = reference(module, scheduled(order="random"), OPTIMIZERS[name], direction or "damped")
     fit(module, data(order="random"), settings={"direction": direction})
     assert_same_weights(module, expected)
 
 
-@pytest.mark.parametrize(("optimizer", "direction"), [(SSAG, "average"), (SAGA, "unbiased")])
+@pytest.mark.parametrize(("optimizer", "direction"), [(SSAG, "average"), (SAGA, "unbiased"), (DampedSSAG, "damped")])
 def test_our_optimizer_is_told_the_stratum_the_weights_and_the_rates(optimizer, direction):
     module = Project(optimizer)
     expected = reference(module, scheduled(order="proportional"), sgd, direction, rates=lambda _: WEIGHTS)
-    fit(module, data(order="proportional"))
+    fit(module, data(order="proportional"), settings={"direction": direction})
     assert_same_weights(module, expected)
 
 
@@ -330,7 +331,7 @@ def test_the_learning_rate_finder_searches_with_the_table_and_leaves_no_trace(na
         optimizer.param_groups[0]["lr"] = next(lrs, 0)
 
     module, datamodule, losses = SEARCHED[name](), data(), []
-    fitter = trainer(*[] if name == "module" else [StratifiedOptimization()], max_epochs=3)
+    fitter = trainer(*[] if name == "module" else [StratifiedOptimization(direction="average")], max_epochs=3)
     found = Tuner(fitter).lr_find(
         module, datamodule=datamodule, min_lr=0.01, num_training=18, early_stop_threshold=None
     )
@@ -353,7 +354,7 @@ def test_the_learning_rate_finder_as_a_callback(name):
 
 
 def test_the_batch_size_finder_with_our_optimizer():
-    module, datamodule, fitter = Project(SSAG), data(), trainer(StratifiedOptimization())
+    module, datamodule, fitter = Project(SSAG), data(), trainer(StratifiedOptimization(direction="average"))
     Tuner(fitter).scale_batch_size(module, datamodule=datamodule, init_val=2, max_trials=2)
     fitter.fit(module, datamodule)
     assert_same_weights(module, reference(Project(), scheduled(batch_size=datamodule.batch_size)))
@@ -392,7 +393,7 @@ def test_an_epoch_that_the_module_ends_inside_an_update():
 
 
 def test_the_callback_and_the_data_can_be_pickled_and_used_again():
-    callback, datamodule = StratifiedOptimization(), data()
+    callback, datamodule = StratifiedOptimization(direction="average"), data()
     trainer(callback).fit(Project(), datamodule)
     for parts in ((callback, datamodule), pickle.loads(pickle.dumps((callback, datamodule)))):
         module = Project()
@@ -461,7 +462,7 @@ REFUSED = {
     "full batches": (lambda module: fit(module, data(sampling="full")), "needs an SSAGModule"),
     "blocks": (lambda module: fit(module, data(block_size=2)), "block_size=1"),
     "adaptive": (lambda module: fit(module, data(order="adaptive"), settings={"direction": "average"}), "unbiased"),
-    "twice": (lambda module: fit(module, None, StratifiedOptimization()), "Keep one"),
+    "twice": (lambda module: fit(module, None, StratifiedOptimization(direction="average")), "Keep one"),
     "overfit": (lambda module: fit(module, overfit_batches=2), "Subset"),
     "growing windows": (lambda module: fit(module, None, GradientAccumulationScheduler({1: 2})), "accumulate_grad_b"),
     "detached loader": (

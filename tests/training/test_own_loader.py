@@ -36,7 +36,9 @@ def loader_of(batches):
 
 
 def by_label(**settings):
-    return StratifiedOptimization(**{"stratum_of": lambda batch: batch[1][0], "num_strata": 3} | settings)
+    return StratifiedOptimization(
+        **{"stratum_of": lambda batch: batch[1][0], "num_strata": 3, "direction": "average"} | settings
+    )
 
 
 class Stream(IterableDataset):
@@ -64,14 +66,14 @@ def test_sources_with_heads_of_their_own_at_unequal_rates_and_one_of_them_late(o
     updates = [(j, {"x": x, "y": y, "source": [NAMES[j]] * 4}) for j, (x, y) in updates_of([1, 1, 0, 1, 1, 1, 0, 2])]
     module = Heads(optimizer)
     expected = reference(module, updates * 2, twin, weights=EQUAL)
-    callback = StratifiedOptimization(stratum_of=lambda batch: batch["source"][0], num_strata=3)
+    callback = StratifiedOptimization(stratum_of=lambda batch: batch["source"][0], num_strata=3, direction="average")
     trainer(callback).fit(module, loader_of(wrap([batch for _, batch in updates])))
     assert_same_weights(module, expected)
 
 
 def test_weights_follow_the_listed_names():
     module, updates = Project(), updates_of([2, 0, 1])
-    expected = reference(module, updates * 2, weights=[0.5, 0.3, 0.2])
+    expected = reference(module, updates * 2, direction="damped", weights=[0.5, 0.3, 0.2])
     callback = StratifiedOptimization(lambda batch: NAMES[batch[1][0]], strata=np.array(NAMES), weights=[5, 3, 2])
     trainer(callback).fit(module, loader_of([batch for _, batch in updates]))
     assert_same_weights(module, expected)

@@ -84,7 +84,10 @@ def classifier(data=None, fit=None, val=False, **settings):
 
 
 MODULES = {
-    **{method: classifier(method=method) for method in ("ssag", "saga", "svrg", "sgd_ss", "fgd", "adam")},
+    **{
+        method: classifier(method=method)
+        for method in ("ssag", "damped", "damped_rms", "saga", "svrg", "sgd_ss", "fgd", "adam")
+    },
     "sag": classifier({"samples_per_epoch": 5}, method="sag"),
     "momentum": classifier(method="sgd", momentum=0.9),
     "validation": classifier({"order": "shuffled"}, val=True),

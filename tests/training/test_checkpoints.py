@@ -1,0 +1,146 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader
+
+from lightning_ssag import SSAG, SSAGClassifier, SSAGModule, StratifiedClassDataModule, StratifiedOptimization
+from lightning_ssag.training.tables import find_table
+from tests.checkpoints import runs
+from tests.training.project import Project, assert_same_weights, blobs, network, reference, scheduled, sgd, trainer
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+KINDS = ["module", "theirs", "ours"]
+
+
+def fit(kind, *callbacks, labels="abc", ckpt_path=None, max_epochs=2, data=None, **settings):
+    if kind == "module":
+        module = SSAGClassifier(network(), **settings)
+    else:
+        module, callbacks = (
+            Project(SSAG if kind == "ours" else sgd),
+            (StratifiedOptimization(direction="average", **settings), *callbacks),
+        )
+    names = [labels[label] for label in blobs().tensors[1]]
+    fitter = trainer(*callbacks, max_epochs=max_epochs)
+    fitter.fit(
+        module, StratifiedClassDataModule(blobs(), batch_size=4, labels=names, **data or {}), ckpt_path=ckpt_path
+    )
+    return fitter
+
+
+def saved(fitter, weights_only=False):
+    fitter.save_checkpoint("run.ckpt", weights_only=weights_only)
+    return "run.ckpt"
+
+
+@pytest.mark.parametrize("name", runs.NAMES)
+def test_a_checkpoint_of_format_1_goes_on_to_the_reference_weights(name):
+    path = runs.path_of(name, 1)
+    assert torch.load(path, weights_only=True)["global_step"] == runs.SAVED_AT
+    expected = reference(Project(), scheduled(), direction="damped" if name == "callback" else "average")
+    assert_same_weights(runs.run(name, 12, path).lightning_module, expected)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_weights_table_and_place_in_a_checkpoint_belong_to_the_same_update(kind):
+    fit(kind, ModelCheckpoint(".", "{step}", every_n_train_steps=4, save_top_k=-1))
+    checkpoint = torch.load("step=8.ckpt", weights_only=True)
+    expected = reference(Project(), scheduled()[:8])
+    torch.testing.assert_close(list(checkpoint["state_dict"].values()), list(expected.parameters()))
+    rule = (
+        checkpoint["callbacks"]["StratifiedOptimization"]["rule"]
+        if kind == "theirs"
+        else checkpoint["optimizer_states"][0]
+    )
+    place = checkpoint["StratifiedClassDataModule"]
+    assert (rule["table"]["updates"], place["epoch"], place["update"]) == (8, 1, 2)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_other_strata_are_refused_by_name(kind):
+    with pytest.raises(ValueError, match=r"checkpoint has \['c'\].*data has \['z'\].*on_changed_strata='reset'"):
+        fit(kind, labels="abz", ckpt_path=saved(fit(kind, max_epochs=1)))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_reset_keeps_the_weights_and_starts_a_new_table(kind):
+    first = fit(kind, max_epochs=1)
+    second = fit(kind, ckpt_path=saved(first), data={"groups": 2}, on_changed_strata="reset")
+    expected = reference(first.lightning_module, scheduled(groups=2)[6:], weights=[16 / 24, 8 / 24])
+    assert_same_weights(second.lightning_module, expected)
+
+
+def test_reset_drops_the_adapted_probabilities_of_the_old_strata():
+    path = saved(fit("module", max_epochs=1, data={"order": "adaptive"}, method="saga"))
+    data = {"order": "adaptive", "groups": 2}
+    table = find_table(fit("module", ckpt_path=path, data=data, method="saga", on_changed_strata="reset"))
+    assert (table.num_strata, table.updates) == (2, 6)
+
+
+def test_other_names_of_their_own_strata_are_refused():
+    def fit_sources(strata, ckpt_path=None):
+        fitter = trainer(StratifiedOptimization(lambda batch: "web", strata=strata), max_epochs=2 if ckpt_path else 1)
+        fitter.fit(Project(), DataLoader(blobs(), 12), ckpt_path=ckpt_path)
+        return fitter
+
+    with pytest.raises(ValueError, match="their order differs"):
+        fit_sources(["code", "web"], saved(fit_sources(["web", "code"])))
+
+
+def test_a_table_for_other_parameters_is_refused_or_reset():
+    path = saved(fit("theirs", max_epochs=1))
+    with pytest.raises(ValueError, match="table_params"):
+        fit("theirs", ckpt_path=path, table_params=["net.2"])
+    assert find_table(fit("theirs", ckpt_path=path, table_params=["net.2"], on_changed_strata="reset")).updates == 6
+
+
+def test_the_callback_can_join_a_run_that_began_without_it():
+    plain = trainer(max_epochs=1)
+    plain.fit(Project(), DataLoader(blobs(), 4))
+    expected = reference(plain.lightning_module, scheduled(epochs=1))
+    assert_same_weights(fit("theirs", ckpt_path=saved(plain)).lightning_module, expected)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_checkpoint_for_inference_leaves_the_table_out(kind):
+    fitter = fit(kind)
+    path = saved(fitter, weights_only=True)
+    assert b"rows" not in Path(path).read_bytes()
+    module = type(fitter.lightning_module).load_from_checkpoint(
+        path, **{"network": network()} if kind == "module" else {}
+    )
+    assert_same_weights(module, fitter.lightning_module, 0)
+    assert b"rows" in Path(saved(fitter)).read_bytes()
+
+
+class Own(SSAGModule):
+    def __init__(self, width, activation=torch.tanh, folder=Path("data"), **kwargs):
+        super().__init__(**kwargs)
+        self.hidden, self.output, self.activation = nn.Linear(4, width), nn.Linear(width, 3), activation
+
+    def loss(self, batch):
+        return cross_entropy(self.output(self.activation(self.hidden(batch[0]))), batch[1])
+
+
+def test_load_from_checkpoint_rebuilds_a_subclass_whose_arguments_were_not_builtins():
+    module, fitter = Own(np.int64(7), lr=np.float64(0.05), method="saga", table_dtype=torch.bfloat16), trainer()
+    fitter.fit(module, StratifiedClassDataModule(blobs(), batch_size=np.int64(4)))
+    loaded = Own.load_from_checkpoint(saved(fitter), weights_only=True)
+    assert (loaded.lr, loaded.method, loaded.table_dtype) == (0.05, "saga", torch.bfloat16)
+    assert_same_weights(loaded, module, 0)
+
+
+@pytest.mark.parametrize("kind", ["module", "theirs"])
+def test_a_newer_format_is_refused(kind):
+    checkpoint = torch.load(saved(fit(kind, max_epochs=1)), weights_only=True)
+    state = checkpoint["lightning_ssag"] if kind == "module" else checkpoint["callbacks"]["StratifiedOptimization"]
+    state["format_version"] = 2
+    torch.save(checkpoint, "newer.ckpt")
+    with pytest.raises(ValueError, match="Upgrade lightning-ssag"):
+        fit(kind, ckpt_path="newer.ckpt")
