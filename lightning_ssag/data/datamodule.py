@@ -134,8 +134,9 @@ class SourcedDataModule(DataModule):
                 f"block_size is {self.block_size}, but only an SSAGModule can train on blocks of updates. "
                 f"Set block_size=1 for {type(module).__name__}."
             )
-        if trainer is not None and trainer.overfit_batches:
+        if trainer is not None and trainer.overfit_batches:  # type: ignore[attr-defined]
             raise ValueError("overfit_batches cannot fix stratified batches. Train on a small Subset instead.")
+        default_sampling: Sampling = getattr(module, "default_sampling", "class")
         sampler = StratifiedBatchSampler(
             self.classes,
             self.batch_size,
@@ -145,7 +146,7 @@ class SourcedDataModule(DataModule):
             objective=self.objective,
             samples_per_epoch=self.samples_per_epoch,
             run_length=self.run_length,
-            sampling=self.sampling or getattr(module, "default_sampling", "class"),
+            sampling=self.sampling or default_sampling,
             accumulate=getattr(accumulator, "accumulate_grad_batches", 1),
             rank=trainer.global_rank if trainer else 0,
             world_size=trainer.world_size if trainer else 1,

@@ -80,6 +80,11 @@ class StratifiedLoader:
     def batch_size(self) -> int:
         return self.sampler.batch_size
 
+    @property
+    def keeps_order(self) -> bool:
+        """Whether a batch is sure to hold its samples in the order asked for. A collate function may sort them."""
+        return self._resident is not None
+
     def keep_on(self, device: torch.device) -> None:
         """Keep the data on `device`, if it is tensors and fits."""
         if self._resident is not None:
@@ -96,9 +101,8 @@ class StratifiedLoader:
         if self.block_size == 1:
             return len(self.sampler)
         updates = self.sampler.schedule.updates_per_epoch
-        if updates % self.block_size == 0:
-            return updates // self.block_size
-        return math.ceil((updates - 1) / self.block_size) + 1
+        # The most blocks that an epoch can touch, since its start moves against their edges in steps of the gcd.
+        return math.ceil((updates + self.block_size - math.gcd(updates, self.block_size)) / self.block_size)
 
     def __iter__(self) -> Iterator[Any]:
         # A generator, because Lightning makes the iterator before the saved place is back.
@@ -150,7 +154,8 @@ class StratifiedLoader:
         updates = self.sampler.schedule.updates_per_epoch
         edges = sorted({0, updates, *range(-self.epoch * updates % self.block_size, updates, self.block_size)})
         if len(edges) - 1 < len(self):  # every epoch needs the same number of blocks
-            edges = sorted([*edges, next(start + 1 for start, stop in pairwise(edges) if stop - start > 1)])
+            start, stop = max(pairwise(edges), key=lambda block: block[1] - block[0])
+            edges = sorted([*edges, (start + stop) // 2])
         return edges
 
     def _block_length(self, edges: list[int]) -> int:

@@ -39,7 +39,7 @@ def freeze_batch_norm(network: Network) -> Network:
             if not layer.track_running_stats:
                 raise ValueError(f"{name} keeps no statistics to freeze. Use replace_batch_norm instead.")
             layer.eval()
-            layer.train = _StayInEvaluation(layer)  # type: ignore[method-assign]
+            layer.train = _StayInEvaluation(layer)  # type: ignore[method-assign, assignment]
     return network
 
 

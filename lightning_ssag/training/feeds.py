@@ -100,7 +100,8 @@ class SamplerFeed(Feed):
         return info if info.closes or not ends_epoch(self.trainer, batch_idx) else info._replace(closes=True)
 
     def updates_per_epoch(self) -> float:
-        share = self.trainer.num_training_batches / len(self.trainer.train_dataloader)  # type: ignore[arg-type]
+        loader: Any = self.trainer.train_dataloader
+        share = self.trainer.num_training_batches / len(loader)
         return max(1, round(self.sampler.schedule.updates_per_epoch * share))
 
 

@@ -30,7 +30,7 @@ def allow_sequential_loader(trainer: Trainer) -> Callable[[], None] | None:
 
 def was_inside_batch(trainer: Trainer) -> bool:
     """Whether the checkpoint that is being resumed was saved on an exception, so that a batch will be repeated."""
-    batches = trainer.fit_loop.epoch_loop.batch_progress.total
+    batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
     return batches.ready > batches.processed
 
 
@@ -40,7 +40,7 @@ def settle_restart(trainer: Trainer) -> int:
     With `max_steps`, or after a validation, Lightning re-enters an epoch that was finished. It then trains on one
     batch too many, or counts the epoch twice. Such a run is made to start its next epoch instead.
     """
-    loop = trainer.fit_loop
+    loop: Any = trainer.fit_loop
     epoch_loop, batches = loop.epoch_loop, loop.epoch_loop.batch_progress
     if not loop.restarting:
         return 0
@@ -70,10 +70,9 @@ def settle_restart(trainer: Trainer) -> int:
 
 
 def _owes_validation(trainer: Trainer) -> bool:
-    loop = trainer.fit_loop
+    loop: Any = trainer.fit_loop
     for epochs in (loop.epoch_progress.total, loop.epoch_progress.current):  # Lightning has already moved on
         epochs.processed = epochs.completed = epochs.started - 1
-    assert loop._data_fetcher is not None
     return loop.epoch_loop._should_check_val_fx(loop._data_fetcher)
 
 
@@ -86,9 +85,8 @@ def _needs_its_result(trainer: Trainer) -> bool:
 
 def reread_epoch(trainer: Trainer, done: int) -> None:
     """Start the user's loader again, and read past `done` batches. Lightning starts it too early, and skips none."""
-    loop = trainer.fit_loop
+    loop: Any = trainer.fit_loop
     fetcher, combined = loop._data_fetcher, loop._combined_loader
-    assert fetcher is not None and combined is not None
     if any(hasattr(loader, "load_state_dict") for loader in combined.flattened):
         return
     for loader in combined.flattened:

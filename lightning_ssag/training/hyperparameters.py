@@ -16,7 +16,8 @@ def save_plain_hyperparameters(module: LightningModule) -> None:
     """Call this in `__init__`. Networks and functions are left out, unless a CLI has described them in builtins."""
     frame = inspect.currentframe().f_back  # type: ignore[union-attr]
     assert frame is not None
-    given = {name: value for level in collect_init_args(frame, [], (LightningModule,)) for name, value in level.items()}
+    levels = collect_init_args(frame, [], classes=(LightningModule,))
+    given = {name: value for level in levels for name, value in level.items()}
     module.save_hyperparameters(frame=frame, ignore=[name for name in given if _plain(given[name]) is _UNSAVABLE])
     if "_instantiator" in module.hparams:
         module.save_hyperparameters(frame=frame)

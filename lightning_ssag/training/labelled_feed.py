@@ -137,7 +137,7 @@ class _Column(type):
 
     def __instancecheck__(cls, value: Any) -> bool:
         if isinstance(value, Tensor | np.ndarray):
-            return value.ndim > 0 and len(value) == np.prod(value.shape) > 1
+            return value.ndim > 0 and len(value) == math.prod(value.shape) > 1
         return isinstance(value, list | tuple) and len(value) > 1 and all(isinstance(v, str | int) for v in value)
 
 
