@@ -25,7 +25,8 @@ class SaveJob(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         folder = trainer.log_dir or trainer.default_root_dir  # all ranks must ask
-        if trainer.is_global_zero and not trainer.fast_dev_run and "://" not in folder:
+        is_trial = self._settings["trainer"]["fast_dev_run"]
+        if trainer.is_global_zero and not is_trial and "://" not in folder:
             Path(folder).mkdir(parents=True, exist_ok=True)
             unused(Path(folder) / "config.yaml").write_text(self._text, encoding="utf-8")
 

@@ -54,7 +54,8 @@ class Job:
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Job":
         """A copy with these keys changed. Values are builtins, as in a config."""
-        config, flags = self._config.clone(), []
+        config = self._config.clone()
+        flags: list[str] = []
         for key, value in settings.items():
             place = self._place(key)
             if not flags and place and isinstance(value, int | float) and type(value) is type(config[place]):
@@ -68,8 +69,8 @@ class Job:
         """A copy whose network has an output for each class of `data`, if its `num_classes` was left at the default."""
         outputs = self.get(_OUTPUTS, None)
         classes = getattr(data, "num_classes", None) if isinstance(outputs, int) else None
-        if classes is None or classes == outputs:
-            return self
+        if classes is None or classes == outputs or getattr(data, "labels", None) is not None:
+            return self  # the strata that `labels` gives need not be the targets
         network: Any = locate(self.get("model.network.class_path"))
         if outputs == getattr(inspect.signature(network).parameters.get("num_classes"), "default", None):
             return self.with_settings({_OUTPUTS: classes})
@@ -90,7 +91,8 @@ class Job:
 
     def _place(self, key: str) -> str | None:
         """`key` with the `init_args` that a flag may leave out."""
-        node, path = self._config, []
+        node = self._config
+        path: list[str] = []
         for name in key.split("."):
             if isinstance(node, Namespace) and name not in node and "init_args" in node:
                 node, path = node.init_args, [*path, "init_args"]
@@ -101,10 +103,10 @@ class Job:
 
     def dump(self) -> str:
         """Every setting, as YAML that `--config` reads."""
-        return job_parser().dump(self._config, skip_none=False)
+        return job_parser().dump(self._config, skip_unset=False)
 
     def as_dict(self) -> dict[str, Any]:
-        return json.loads(job_parser().dump(self._config, "json", skip_none=False))
+        return json.loads(job_parser().dump(self._config, "json", skip_unset=False))
 
     def build_model(self, data: LightningDataModule | None = None) -> LightningModule:
         """Seeds first, so equal values of `seed_everything` give equal initial weights. See `sized_for` for `data`."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from jsonargparse import ActionConfigFile, Namespace
+from jsonargparse import ActionConfigFile, Namespace, _typehints
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
@@ -32,8 +32,24 @@ class _ReadConfig(ActionConfigFile):
             os.chdir(here)
 
 
+def _keep_whole_numbers_whole() -> None:
+    """Make jsonargparse try int before float, which it has no public setting for.
+
+    It follows a union's order, and typing's cache can turn `int | float | None` round. Then `limit_val_batches: 1`
+    would arrive as 1.0, which means all batches.
+    """
+    sort = _typehints.sort_subtypes_for_union
+
+    def int_first(*args: Any, **kwargs: Any) -> Any:
+        kinds = sort(*args, **kwargs)
+        return sorted(kinds, key=lambda kind: kind is not int) if float in kinds else kinds
+
+    _typehints.sort_subtypes_for_union = int_first
+
+
 @cache
 def job_parser() -> LightningArgumentParser:
+    _keep_whole_numbers_whole()
     for name in lightning_ssag.__all__:  # once imported, a class can be given by its short name
         getattr(lightning_ssag, name)
     parser = LightningArgumentParser(prog=f"{PROGRAM} fit", exit_on_error=False)

@@ -41,7 +41,7 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    shown, warnings.showwarning = warnings.showwarning, _show_warning  # type: ignore[assignment]
+    shown, warnings.showwarning = warnings.showwarning, _show_warning
     for name in _CHATTY_LOGGERS:
         logging.getLogger(name).addFilter(_is_news)
     try:

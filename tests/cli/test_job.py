@@ -115,6 +115,14 @@ def test_settings_reach_the_copy_and_leave_the_original(job, lr, groups, root):
     assert job.dump() == before
 
 
+@pytest.mark.parametrize("value", [1, 1.0, 2000])
+def test_a_count_stays_a_count_and_a_fraction_a_fraction(job, value):
+    keys = ("data.train_size", "trainer.limit_val_batches", "trainer.val_check_interval")
+    changed = job.with_settings(dict.fromkeys(keys, value))
+    assert [repr(changed.get(key)) for key in keys] == [repr(value)] * 3
+    assert repr(changed.build_trainer().limit_val_batches) == repr(value)
+
+
 def test_unknown_keys(job):
     assert job.get("model.nothing", 3) == 3 and job.get("compare") is None
     with pytest.raises(KeyError):

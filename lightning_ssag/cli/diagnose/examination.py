@@ -11,13 +11,13 @@ from lightning.pytorch import LightningModule
 
 from lightning_ssag.cli.diagnose.advice import LEAST_ROUNDS, Advice, Findings, advise
 from lightning_ssag.cli.diagnose.step_size import try_step_sizes
-from lightning_ssag.cli.diagnose.warm_up import WarmUp, is_adjustable, warm_up_as_given, warm_up_mixed
+from lightning_ssag.cli.diagnose.warm_up import SCALED_METHODS, WarmUp, is_adjustable, warm_up_as_given, warm_up_mixed
 from lightning_ssag.cli.job import Job
 from lightning_ssag.data.datamodule import SourcedDataModule
 from lightning_ssag.optim.memory import free_bytes
 from lightning_ssag.training.methods import group_parameters
 
-RECOMMENDED: dict[str, Any] = {"model.method": "ssag", "data.order": "cyclic"}
+RECOMMENDED: dict[str, Any] = {"model.method": "damped", "data.order": "cyclic"}
 _WARM_UP_UPDATES = 600
 _USUAL_LR = 0.1  # where the search starts if the job's own step size is Adam's, or zero
 
@@ -71,7 +71,7 @@ def _table_and_free_bytes(model: LightningModule, found: WarmUp) -> tuple[int, i
     params = [p for p in group_parameters(model, getattr(model, "table_params", None))[0]["params"] if p.requires_grad]
     rows = len(found.readings[-1].weights)
     size = sum(p.numel() * (rows * (dtype or p.dtype).itemsize + max(p.dtype.itemsize, 4)) for p in params)
-    return size, free_bytes(torch.device(device))
+    return size, free_bytes(torch.device(device or "cpu"))
 
 
 def _table_settings(job: Job, findings: Findings) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def _table_settings(job: Job, findings: Findings) -> dict[str, Any]:
 
 
 def _first_lr(job: Job, found: WarmUp) -> float:
-    return _USUAL_LR if job.get("model.method") == "adam" or not found.lr else found.lr
+    return _USUAL_LR if job.get("model.method") in SCALED_METHODS or not found.lr else found.lr
 
 
 def _choose_step_size(job: Job, data: Any, findings: Findings, advice: Advice, start: float) -> None:

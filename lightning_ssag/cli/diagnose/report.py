@@ -65,7 +65,7 @@ def _next_steps(findings: Findings, advice: Advice, arguments: Sequence[str]) ->
     )
     flags = [f"--{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in settings.items()]
     return [
-        _paragraph(f"Take {settings['data.order']} order, {strata}{step}:"),
+        _paragraph(f"Take method={settings['model.method']}, {settings['data.order']} order, {strata}{step}:"),
         f"  {PROGRAM} fit {command_line([*arguments, *flags])}",
     ]
 

@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning_ssag.cli.diagnose.warm_up import bare_trainer, rebuilt, with_known_settings
 from lightning_ssag.cli.job import Job
 from lightning_ssag.data.datamodule import SourcedDataModule
-from lightning_ssag.training.module import DivergenceError
+from lightning_ssag.training.divergence import DivergenceError
 
 _MOST_TRIALS = 8
 _SCORED_SAMPLES = 2000
@@ -46,7 +46,7 @@ def try_step_sizes(job: Job, data: SourcedDataModule, updates: int, start: float
 
 
 class _Score(Callback):
-    """The objective before and after, on the same samples of every class."""
+    """The objective, with its penalties, before and after, on the same samples of every class."""
 
     first = last = math.inf
 
@@ -63,7 +63,8 @@ class _Score(Callback):
         classes, random = loader.sampler.schedule.members, np.random.default_rng(0)
         modes = {part: part.training for part in module.modules()}
         module.eval()
-        total = 0.0
+        weights = [param for param in module.parameters() if param.requires_grad]
+        total = sum(float(module.weight_decay / 2 * w.square().sum() + module.l1 * w.abs().sum()) for w in weights)
         for members, weight in zip(classes, loader.sampler.class_weights.tolist(), strict=True):
             drawn = random.permutation(members)[: max(2, _SCORED_SAMPLES // len(classes))]
             for chunk in np.array_split(drawn, math.ceil(len(drawn) / max(loader.batch_size, 32))):

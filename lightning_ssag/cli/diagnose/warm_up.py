@@ -16,11 +16,13 @@ from lightning_ssag.data.datamodule import SourcedDataModule
 from lightning_ssag.data.strata import form_strata, weigh_classes
 from lightning_ssag.training.batch_norm import batch_statistics_layers
 from lightning_ssag.training.callback import StratifiedOptimization
-from lightning_ssag.training.module import DivergenceError, SSAGModule
+from lightning_ssag.training.divergence import DivergenceError
+from lightning_ssag.training.module import SSAGModule
 from lightning_ssag.training.monitor import GradientVarianceMonitor
 from lightning_ssag.training.probe import Prober
 from lightning_ssag.training.probe_samples import BatchReservoir, Population, is_indexed
 
+SCALED_METHODS = ("adam", "damped_rms")  # their step sizes mean nothing to SGD
 _MOST_SECONDS = 60  # of a warm-up, so that a large model stops early
 _LAST_PROBE_SAMPLES = 2560  # the advice rests on it, so it is four times the usual size
 _RETRIES = 3
@@ -132,7 +134,7 @@ def warm_up_mixed(job: Job, data: SourcedDataModule, updates: int, by_group: boo
     """With ordinary batches and no table, which nothing refuses. With `by_group`, each group counts as a class."""
     plain = {"model.lr_decay": 0.0, "model.scheduler": None, "model.compile": False, "data.block_size": 1}
     mixed = {"data.sampling": "mixed", "data.groups": None, "data.order": "cyclic", "data.run_length": 1}
-    method = "adam" if job.get("model.method") == "adam" else "sgd"
+    method = "adam" if job.get("model.method") in SCALED_METHODS else "sgd"
     job = with_known_settings(job, {"model.method": method, **plain, **mixed})
     mixed_data = rebuilt(job, data)
     if by_group:
