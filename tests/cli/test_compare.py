@@ -68,7 +68,7 @@ CONFIG = {
 
 @pytest.fixture(autouse=True)
 def few_validations(monkeypatch):
-    monkeypatch.setattr(recorder, "VALIDATIONS", 3)
+    monkeypatch.setattr(recorder, "VALIDATIONS", 4)
     EVENTS.clear()
 
 
@@ -94,7 +94,7 @@ def test_methods_share_weights_budget_and_data_and_match_a_closed_form():
         (4, 48),
         (3, 36),
     ]
-    assert [point.gradient_evaluations for point in rows["fgd"].runs[0].curve] == [0, 12, 24, 48]
+    assert [point.gradient_evaluations for point in rows["fgd"].runs[0].curve] == [0, 12, 36, 48]
     expected = [((w - float(POINTS.mean())) * 0.8**4) ** 2 / 2 for w in starts["fgd"]]
     line = read_csv("out/table.csv")[0]
     assert line["method"] == "fgd"
@@ -103,7 +103,7 @@ def test_methods_share_weights_budget_and_data_and_match_a_closed_form():
     assert EVENTS.count("load") == 1
 
     events = EventAccumulator(str(next(Path("out/tensorboard/fgd").glob("*seed_0*")))).Reload().Scalars("val/gap")
-    assert [event.step for event in events] == [0, 12, 24, 48]
+    assert [event.step for event in events] == [0, 12, 36, 48]
     assert events[-1].value == pytest.approx(expected[0], rel=1e-4)
     assert all(Path("out", name).stat().st_size for name in ("passes.png", "seconds.png", "table.txt"))
 

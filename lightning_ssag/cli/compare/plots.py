@@ -62,7 +62,7 @@ def _choose_scale(axes: Axes, curves: Sequence[np.ndarray]) -> None:
     curves = [finite for curve in curves if len(finite := curve[np.isfinite(curve)])]
     if not curves:
         return
-    values, late = np.concatenate(curves), np.concatenate([curve[len(curve) // 4 :] for curve in curves])
+    values, late = np.concatenate(curves), np.concatenate([curve[len(curve) // 2 :] for curve in curves])
     positive = values[values > 0]
     falls = np.median([curve[-1] - curve[0] for curve in curves]) < 0
     # A distance from the optimum may dip below zero by rounding, and still belongs on a log scale.

@@ -20,6 +20,7 @@ class Recorder(Callback):
         self._on_point = on_point
         self._due = [budget * (number / VALIDATIONS) ** 2 for number in range(1, VALIDATIONS)]
         self._seconds = self._cpu_seconds = 0.0
+        self._updates = 0
         self._since: tuple[float, float] | None = None
         self._loss_sum, self._batches = 0.0, 0
 
@@ -31,9 +32,9 @@ class Recorder(Callback):
         if loss is not None:
             self._loss_sum, self._batches = self._loss_sum + loss.detach(), self._batches + 1
         spent = module.gradient_evaluations
-        # The last validation comes after the fit, and none comes between the batches of one update.
-        is_due = bool(self._due) and spent >= self._due[0] and self.curve[-1].updates < trainer.global_step
-        is_due = is_due and trainer.global_step < trainer.max_steps
+        # None comes between the batches of one update, and the last one comes after the fit.
+        ends_update, self._updates = trainer.global_step > self._updates, trainer.global_step
+        is_due = ends_update and self._updates < trainer.max_steps and any(due <= spent for due in self._due)
         if is_due:
             self._due = [due for due in self._due if due > spent]
         trainer.val_check_batch = 1 if is_due else sys.maxsize  # the Trainer has no setting for uneven intervals

@@ -24,7 +24,8 @@ from lightning_ssag.cli.compare.result import Result, load_result, save_result
 from lightning_ssag.cli.job import Job
 from lightning_ssag.data.classes import tag_names
 from lightning_ssag.data.datamodule import SourcedDataModule
-from lightning_ssag.training.module import DivergenceError, SSAGModule
+from lightning_ssag.training.divergence import DivergenceError
+from lightning_ssag.training.module import SSAGModule
 
 # Each of these would end a run early, write files, or take time from it.
 _TRAINER: dict[str, Any] = {
