@@ -12,6 +12,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
 from lightning_ssag.formats import FORMAT_VERSION, check_format
+from lightning_ssag.optim.shards import is_sharded, join, share_of
 
 # A float in an ordinary step. In a compiled block it is a tensor, so that a new value needs no new graph.
 Scalar = float | Tensor
@@ -33,10 +34,24 @@ def proximal_step(param: Tensor, lr: Scalar, l1: float, prox: Prox | None) -> No
         param.copy_(prox(param, lr))
 
 
+def restore(saved: Tensor, param: Tensor, device: torch.device, dtype: torch.dtype, copy: bool) -> Tensor:
+    """A saved tensor of `param`'s state, whole or sharded, as this rank needs it."""
+    if saved.dim() < param.dim():
+        return saved.to(device, dtype, copy=copy)
+    share = share_of(saved, param)
+    is_cut_out = is_sharded(param) and not is_sharded(saved)  # a view would keep the whole alive
+    layout = torch.contiguous_format if is_cut_out else torch.preserve_format
+    return join(share.to(device, dtype, copy=copy or is_cut_out, memory_format=layout), param)
+
+
 def check_non_negative(**values: float) -> None:
     for name, value in values.items():
         if isinstance(value, str) or not 0 <= value < math.inf:
             raise ValueError(f"{name} is {value!r}. Give a finite number that is 0 or more.")
+
+
+class Disposable(dict[str, Any]):
+    """A saved state that nobody else holds. `load_state_dict` takes its tensors out of it, in place of copying them."""
 
 
 class DirectionOptimizer(Optimizer):
@@ -97,12 +112,14 @@ class DirectionOptimizer(Optimizer):
         super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
         self.state = state  # others hold on to this mapping
         state.clear()
+        copy = not isinstance(state_dict, Disposable)
         for param, entry in saved.items():
-            if entry:
-                state[param] = {name: self._restore(param, name, tensor) for name, tensor in entry.items()}
+            for name in list(entry or ()):
+                tensor = entry[name] if copy else entry.pop(name)
+                state[param][name] = self._restore(param, name, tensor, copy)
 
-    def _restore(self, param: Tensor, name: str, saved: Tensor) -> Tensor:
-        return saved.to(param.device, param.dtype, copy=True)
+    def _restore(self, param: Tensor, name: str, saved: Tensor, copy: bool) -> Tensor:
+        return restore(saved, param, param.device, param.dtype, copy)
 
     def __getstate__(self) -> dict[str, Any]:
         # Torch keeps three attributes only, which would lose the table in a copy or a spawned process.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_ssag.optim.base import Scalar, add_scaled
+from lightning_ssag.optim.shards import local
 from lightning_ssag.optim.table import Slot
 from lightning_ssag.optim.tabled import Plan, TableOptimizer
 
@@ -50,7 +51,7 @@ class DampedSSAG(TableOptimizer):
         return (BLEND / (1 + self.table.weights[stratum] * (self.table.updates + 1) / finished) if finished else 0.0,)
 
     def _direction(self, slot: Slot, gradient: Tensor, plan: Plan) -> Tensor:
-        row = slot.row.to(slot.total)
+        row = slot.row.to(slot.total.dtype)
         change = gradient - row
         total = slot.write(add_scaled(row.clone(), change, plan.extra[0]), plan.weight)
         return torch.add(total, change, alpha=FEEDBACK)
@@ -60,7 +61,7 @@ class DampedSSAG(TableOptimizer):
         for param in gradients if self.rms else ():
             if "mean_square" not in self.state[param]:
                 mean_square = torch.zeros_like(param, dtype=torch.promote_types(param.dtype, torch.float32))
-                self.state[param].update(mean_square=mean_square, weight_seen=mean_square.new_zeros(()))
+                self.state[param].update(mean_square=mean_square, weight_seen=local(mean_square).new_zeros(()))
         return gradients
 
     def _follow(self, param: Tensor, direction: Tensor, lr: Scalar, group: dict[str, Any]) -> None:

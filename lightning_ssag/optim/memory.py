@@ -1,16 +1,21 @@
 """How large a table will be, and whether it fits."""
 
 import logging
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
 
 import psutil
 import torch
 
 log = logging.getLogger("lightning_ssag")
 
-_CGROUP_FILES = [
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.current"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.usage_in_bytes"),
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+# For each version of cgroups: its controller, the files of the limit and the usage, and the prefix in memory.stat.
+_CGROUP_VERSIONS = [
+    ("", "memory.max", "memory.current", ""),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 ]
 
 
@@ -28,27 +33,88 @@ def free_bytes(device: torch.device) -> int | None:
         return torch.cuda.mem_get_info(device)[0] + cached
     if device.type not in ("cpu", "mps"):
         return None
-    free = psutil.virtual_memory().available
-    for limit, used in _CGROUP_FILES:
-        try:
-            free = min(free, int(Path(limit).read_text()) - int(Path(used).read_text()))
-        except (OSError, ValueError):  # no such cgroup, or "max"
-            continue
-    return free
+    return max(0, min([psutil.virtual_memory().available, *_free_in_cgroups()]))
 
 
-def check_fit(num_strata: int, numbers: int, dtype: torch.dtype, device: torch.device) -> None:
-    """State the size of a table with rows of `numbers` numbers, and refuse one that cannot fit."""
-    row, total = numbers * dtype.itemsize, numbers * max(dtype.itemsize, 4)
-    size = num_strata * row + total
+def _free_in_cgroups() -> Iterator[int]:
+    """What is left under each limit, from the process's own cgroup up. Page cache gives way, so it counts as free."""
+    own = {fields[1]: fields[2] for fields in _fields(_OWN_CGROUPS, ":") if len(fields) == 3}
+    for controller, limit, usage, prefix in _CGROUP_VERSIONS:
+        path = PurePosixPath(own.get(controller, "").lstrip("/"))
+        for folder in (_CGROUP_ROOT / controller / part for part in (path, *path.parents)):
+            try:
+                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+            except (OSError, ValueError):  # no such cgroup, or "max"
+                continue
+            cache = (f"{prefix}active_file", f"{prefix}inactive_file")
+            yield left + sum(int(fields[1]) for fields in _fields(folder / "memory.stat", " ") if fields[0] in cache)
+
+
+def _fields(path: Path, separator: str) -> list[list[str]]:
+    try:
+        return [line.split(separator, 2) for line in path.read_text().splitlines()]
+    except OSError:
+        return []
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What a table takes in one process, on the device of its rows."""
+
+    num_strata: int
+    numbers: int  # in a row
+    dtype: torch.dtype
+    device: torch.device
+    sum_itemsize: int  # 0 if the sum is on another device
+
+    @property
+    def size(self) -> int:
+        return self.numbers * (self.num_strata * self.dtype.itemsize + self.sum_itemsize)
+
+    def most_strata(self, room: int) -> int:
+        return (room // self.numbers - self.sum_itemsize) // self.dtype.itemsize
+
+
+def check_fit(table: Footprint, *, by_sample: bool = False, host_allowance: int | None = None) -> None:
+    """State the size of a table, and refuse one that cannot fit.
+
+    Args:
+        by_sample: Whether there is a row for each sample, which `groups` cannot change.
+        host_allowance: The most that this process may take of the host's memory, where several share it.
+    """
+
+    def room_on(device: torch.device) -> int | None:
+        free = free_bytes(device)
+        return free if free is None or host_allowance is None or device.type != "cpu" else min(free, host_allowance)
+
     statement = (
-        f"The gradient table takes {format_bytes(size)} on {device}: {num_strata:,} rows of {numbers:,} numbers."
+        f"The gradient table takes {format_bytes(table.size)} on {table.device}: "
+        f"{table.num_strata:,} rows of {table.numbers:,} numbers."
     )
-    free = free_bytes(device)
-    if free is None or size <= free:
+    free = room_on(table.device)
+    if free is None or table.size <= free:
         log.info(statement)
         return
-    options = [f"groups={max(1, (free // 2 - total) // row)} or fewer", "a table for some parameters only"]
-    if dtype.itemsize > 2 and num_strata * numbers * 2 + total <= free:
+    on_host = None if table.device.type in ("cpu", "mps") else room_on(torch.device("cpu"))
+    options = _options(table, free, on_host, by_sample)
+    advice = f"Any of these would fit: {'; '.join(options)}." if options else "No table fits: use method='sgd'."
+    shared = " for each process" if host_allowance is not None and table.device.type == "cpu" else ""
+    raise MemoryError(f"{statement} Only {format_bytes(free)} is free{shared}. {advice}")
+
+
+def _options(table: Footprint, free: int, free_on_host: int | None, by_sample: bool) -> list[str]:
+    options = []
+    # Where there is a choice, half is left for the training itself.
+    if (rows := max(table.most_strata(free // 2), min(1, table.most_strata(free)))) > 0:
+        if by_sample:
+            options.append(f"a subset of {rows:,} samples")
+            options.append(f"rows by class (method='ssag', sampling='class'), with groups={rows} if there are more")
+        else:
+            options.append(f"groups={rows} or fewer")
+    if table.dtype.itemsize > 2 and replace(table, dtype=torch.bfloat16).size <= free:
         options.append("table_dtype=bfloat16")
-    raise MemoryError(f"{statement} Only {format_bytes(free)} is free. These would fit: {'; '.join(options)}.")
+    if free_on_host is not None and replace(table, sum_itemsize=0).size <= free_on_host:
+        options.append("table_device=cpu")
+    if numbers := free // 2 // replace(table, numbers=1).size:
+        options.append(f"table_params that name at most {numbers:,} numbers")
+    return options

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_ssag.optim.base import add_scaled
+from lightning_ssag.optim.shards import local, sum_over_shares
 from lightning_ssag.optim.table import Slot
 from lightning_ssag.optim.tabled import Plan, TableOptimizer
 
@@ -29,7 +30,7 @@ class SAGA(TableOptimizer):
     def __init__(self, *args: Any, adaptive: bool = False, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.adaptive = adaptive
-        self.squared_changes: Tensor | None = None
+        self.squared_changes: Tensor | None = None  # of this rank's share
 
     def plan(self, stratum: int) -> Plan:
         if self.adaptive:
@@ -39,9 +40,9 @@ class SAGA(TableOptimizer):
         return super().plan(stratum)
 
     def _direction(self, slot: Slot, gradient: Tensor, plan: Plan) -> Tensor:
-        change = gradient - slot.row.to(gradient.device)
+        change = gradient - slot.row
         if self.adaptive:
-            self._squared_change += change.square().sum()
+            self._squared_change += local(change).square().sum()
         direction = add_scaled(slot.total.clone(), change, plan.importance)
         slot.write(gradient, plan.weight)
         return direction
@@ -59,16 +60,22 @@ class SAGA(TableOptimizer):
             raise ValueError("This SAGA does not record how its rows change. Build it with adaptive=True.")
         if not 0 < floor <= 1:
             raise ValueError(f"floor is {floor!r}. Give a share above 0 and at most 1.")
-        if self.squared_changes is not None:
-            scores = self.squared_changes.sqrt().cpu() * torch.tensor(self.table.weights)
+        if (squared_changes := self._whole_changes()) is not None:
+            scores = squared_changes.sqrt().cpu() * torch.tensor(self.table.weights)
             if 0 < scores.sum() < torch.inf:
                 self.set_probabilities((1 - floor) * scores / scores.sum() + floor / len(scores))
         return self.probabilities
 
+    def _whole_changes(self) -> Tensor | None:
+        return None if self.squared_changes is None else sum_over_shares(self.squared_changes, self._parameters())
+
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "squared_changes": self.squared_changes}
+        return {**super().state_dict(), "squared_changes": self._whole_changes()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         saved = state_dict.get("squared_changes")
-        self.squared_changes = None if saved is None else saved.to(self._parameters()[0].device, copy=True)
+        self.squared_changes = None
+        if saved is not None:
+            saved = saved.to(self._parameters()[0].device)
+            self.squared_changes = saved / sum_over_shares(saved.new_ones(()), self._parameters())  # in equal shares

@@ -22,7 +22,7 @@ class SSAG(TableOptimizer):
         weight_decay: An L2 penalty. It acts on today's weights, and never enters the table.
         l1: An L1 penalty, taken as a proximal step, which gives exact zeros. With `weight_decay`, the elastic net.
         table_dtype: The rows' dtype, by default the parameters'. bfloat16 halves the table.
-        table_device: Where the rows live, by default with the parameters.
+        table_device: Where the rows live, by default with the parameters. On the CPU they are pinned; see `prefetch`.
         probabilities: How often each stratum is drawn, p_j. None means equally often. SSAG needs them only for groups
             without a table, whose gradient is scaled by w_j/p_j.
         prox: Your own proximal operator: `prox(param, lr)` returns the parameter's new value.
@@ -52,3 +52,5 @@ class SAG(SSAG):
 
     Reference: Le Roux, Schmidt and Bach, 2012.
     """
+
+    _by_sample = True

@@ -58,7 +58,7 @@ class SVRG(DirectionOptimizer):
             closure()
             for param in self._parameters():
                 if param.requires_grad:
-                    self.state[param] = {"snapshot": param.detach().clone(), "full_gradient": _dense_gradient(param)}
+                    self.state[param] = {"snapshot": param.detach().clone(), "full_gradient": _kept_gradient(param)}
 
     @contextmanager
     def at_snapshot(self) -> Iterator[None]:
@@ -73,7 +73,7 @@ class SVRG(DirectionOptimizer):
                     param.grad = entry.get("batch_gradient")
                 yield
                 for param, entry in self.state.items():
-                    entry["batch_gradient"] = _dense_gradient(param)
+                    entry["batch_gradient"] = _kept_gradient(param)
             finally:
                 for param, weight in weights.items():
                     param.detach().copy_(weight)
@@ -119,6 +119,12 @@ class SVRG(DirectionOptimizer):
                 param.grad = gradient
             for buffer, value in zip(self.buffers, buffers, strict=True):
                 buffer.copy_(value)
+
+
+def _kept_gradient(param: Tensor) -> Tensor:
+    """DDP's `gradient_as_bucket_view` writes every pass's gradient to the same memory."""
+    is_distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+    return _dense_gradient(param).clone() if is_distributed else _dense_gradient(param)
 
 
 def _dense_gradient(param: Tensor) -> Tensor:

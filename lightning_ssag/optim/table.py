@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from lightning_ssag.optim.base import Scalar, add_scaled
-from lightning_ssag.optim.memory import check_fit
+from lightning_ssag.optim.memory import Footprint, check_fit
+from lightning_ssag.optim.offload import OffloadedRows, is_elsewhere
+from lightning_ssag.optim.shards import is_sharded, join, local
 
 Shares = Sequence[float] | Tensor
 
@@ -37,7 +39,7 @@ def as_dtype(dtype: torch.dtype | str | None) -> torch.dtype | None:
 
 
 class Slot(NamedTuple):
-    """One parameter's share of one row, and of the sum. Both are the table's own memory."""
+    """One parameter's share of one row, and of the sum. Both are the table's own memory, on the parameter's device."""
 
     row: Tensor
     total: Tensor
@@ -45,7 +47,7 @@ class Slot(NamedTuple):
     def write(self, value: Tensor, weight: Scalar) -> Tensor:
         """G_j = value. Returns the new Σ w_j G_j, which the caller must not change."""
         row, total = self
-        add_scaled(total, row.to(total.device), -weight)
+        add_scaled(total, row, -weight)
         stored = value.to(row.dtype)
         row.copy_(stored)
         return add_scaled(total, stored, weight)
@@ -55,7 +57,12 @@ class GradientTable:
     """For each parameter, `rows` of shape (C, *shape) and their weighted `sum`: (C+1)·P numbers in all.
 
     A parameter gets its entry with its first gradient, so frozen layers cost nothing. The sum is kept in float32 or
-    better and follows the rows as they are stored, after any rounding to `dtype`.
+    better and follows the rows as they are stored, after any rounding to `dtype`. A sharded parameter's entry is
+    sharded as it is. Rows on another device than their parameter are in `offloaded`, and not in the entry.
+
+    Attributes:
+        by_sample: Whether each stratum is one sample.
+        host_allowance: The most that this process may take of the host's memory, where several share it.
     """
 
     def __init__(
@@ -67,6 +74,9 @@ class GradientTable:
         self.entries = entries
         self.dtype = as_dtype(dtype)
         self.device = None if device is None else torch.device(device)
+        self.offloaded = OffloadedRows()
+        self.by_sample = False
+        self.host_allowance: int | None = None
         self.weights: list[float] = []
         self.updates = 0
         self._written_at: list[int] = []
@@ -94,25 +104,55 @@ class GradientTable:
         return index
 
     def holds(self, param: Tensor) -> bool:
-        return "rows" in self.entries.get(param, ())
+        return "sum" in self.entries.get(param, ())
 
     def placement(self, param: Tensor) -> tuple[torch.device, torch.dtype]:
-        return self.device or param.device, self.dtype or param.dtype
+        return self.device if self.device and self.offloads(param) else param.device, self.dtype or param.dtype
+
+    def offloads(self, param: Tensor) -> bool:
+        if self.device is None or not is_elsewhere(self.device, param):
+            return False
+        if is_sharded(param):
+            raise ValueError(f"A sharded table stays with its parameters. Leave out table_device={str(self.device)!r}.")
+        return True
+
+    def pins(self, param: Tensor) -> bool:
+        return param.is_cuda and self.placement(param)[0].type == "cpu"
 
     def reserve(self, params: Sequence[Tensor]) -> None:
         """Allocate zero rows for `params`, after stating their size and checking that they fit."""
         device, dtype = self.placement(params[0])
-        check_fit(self.num_strata, sum(param.numel() for param in params), dtype, device)
+        numbers = sum(local(param).numel() for param in params)
+        sum_itemsize = 0 if self.offloads(params[0]) else max(4, params[0].dtype.itemsize)
+        footprint = Footprint(self.num_strata, numbers, dtype, device, sum_itemsize)
+        check_fit(footprint, by_sample=self.by_sample, host_allowance=self.host_allowance)
         for param in params:
             device, dtype = self.placement(param)
+            shape = (self.num_strata, *local(param).shape)
             self.entries[param] = {
-                "rows": torch.zeros((self.num_strata, *param.shape), dtype=dtype, device=device),
+                "rows": join(torch.zeros(shape, dtype=dtype, device=device, pin_memory=self.pins(param)), param),
                 "sum": torch.zeros_like(param, dtype=torch.promote_types(param.dtype, torch.float32)),
             }
+        self.offload(params)
+
+    def offload(self, params: Sequence[Tensor]) -> None:
+        """Take the new rows of `params` out of their entries, if they are on another device."""
+        for param in filter(self.offloads, params):
+            self.offloaded.add(param, self.entries[param].pop("rows"))
+
+    def prefetch(self, stratum: int) -> None:
+        """Start to bring this stratum's row to the parameters' device, if it lives on another."""
+        if self.offloaded.rows:
+            self.offloaded.fetch(stratum)
 
     def slot(self, param: Tensor, stratum: int) -> Slot:
         entry = self.entries[param]
-        return Slot(entry["rows"][stratum], entry["sum"])
+        rows = entry.get("rows")
+        if rows is None:
+            self.offloaded.fetch(stratum)
+            self.offloaded.wait()
+            return Slot(self.offloaded.at_hand[param], entry["sum"])
+        return Slot(rows[stratum] if type(rows) is Tensor else join(local(rows)[stratum], param), entry["sum"])
 
     def count_update(self, stratum: int) -> None:
         self.updates += 1
@@ -134,14 +174,18 @@ class GradientTable:
     @torch.no_grad()
     def sum_afresh(self) -> None:
         self._summed_at = self.updates
-        for entry in self.entries.values():
-            if "rows" not in entry:
+        self.offloaded.fetch(None)
+        self.offloaded.wait()
+        for param, entry in self.entries.items():
+            if "sum" not in entry:
                 continue
-            rows, total = entry["rows"], entry["sum"]
-            weights = torch.tensor(self.weights, dtype=total.dtype, device=rows.device)
-            fresh = torch.zeros(total.numel(), dtype=total.dtype, device=rows.device)
+            rows, total = local(entry["rows"]) if "rows" in entry else self.offloaded.rows[param], local(entry["sum"])
+            weights = torch.tensor(self.weights, dtype=total.dtype, device="cpu")
+            weights = weights.to(total.device, non_blocking=total.is_cuda)
+            fresh = total.new_zeros(total.numel())
             count = max(1, _SUMMED_AT_ONCE // max(1, total.numel()))
             for some_rows, their_weights in zip(rows.split(count), weights.split(count), strict=True):
+                some_rows = some_rows.to(total.device, non_blocking=total.is_cuda)
                 # In place, because autocast would run the other form in half precision.
                 fresh.addmv_(some_rows.reshape(len(some_rows), total.numel()).T.to(total.dtype), their_weights)
             total.copy_(fresh.view(total.shape))

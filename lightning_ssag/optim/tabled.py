@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from lightning_ssag.formats import check_format
-from lightning_ssag.optim.base import DirectionOptimizer, Prox, Scalar
+from lightning_ssag.optim.base import DirectionOptimizer, Prox, Scalar, restore
+from lightning_ssag.optim.offload import OffloadedRows
 from lightning_ssag.optim.table import GradientTable, Shares, Slot, as_shares
 
 
@@ -28,6 +29,7 @@ class TableOptimizer(DirectionOptimizer):
     """A step is `plan`, on the host, and then `apply`, on the device. Subclasses write `_direction`."""
 
     keeps_table = True
+    _by_sample = False
 
     def __init__(
         self,
@@ -45,6 +47,7 @@ class TableOptimizer(DirectionOptimizer):
     ) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "l1": l1, "table": True}, prox)
         self.table = GradientTable(self.state, table_dtype, table_device)
+        self.table.by_sample = self._by_sample
         self.probabilities: list[float] = []
         self.has_own_weights, self.has_own_probabilities = weights is not None, probabilities is not None
         self.next_stratum: int | None = None  # for callers that cannot pass it to `step`
@@ -86,6 +89,10 @@ class TableOptimizer(DirectionOptimizer):
             self.apply(self.plan(index), gradients)
             self.table.sum_afresh_if_due()
         return loss
+
+    def prefetch(self, stratum: int) -> None:
+        """With `table_device="cpu"`, call this before a batch's forward pass, and its row travels meanwhile."""
+        self.table.prefetch(self.table.check_stratum(stratum))
 
     @torch.no_grad()
     def write_directions(self, stratum: int, only: Iterable[Tensor]) -> None:
@@ -175,7 +182,12 @@ class TableOptimizer(DirectionOptimizer):
         return index
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "table": self.table.state_dict(), "probabilities": list(self.probabilities)}
+        saved, offloaded = super().state_dict(), self.table.offloaded
+        offloaded.settle()
+        for key, param in enumerate(self._parameters()):
+            if param in offloaded.rows:
+                saved["state"][key] = {"rows": offloaded.rows[param], **saved["state"][key]}
+        return {**saved, "table": self.table.state_dict(), "probabilities": list(self.probabilities)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check_format(state_dict, type(self).__name__)
@@ -187,7 +199,10 @@ class TableOptimizer(DirectionOptimizer):
                 f"The saved table has {saved} strata, and this optimizer has {own}. Build it with num_strata={saved}, "
                 "or load only the model's weights to start a new table."
             )
+        stored = {entry["rows"].dtype for entry in state_dict["state"].values() if "rows" in entry}
         super().load_state_dict(state_dict)
+        self.table.offloaded = OffloadedRows()
+        self.table.offload([param for param in self.state if self.table.holds(param)])
         if saved:
             self.table.load_state_dict(state_dict["table"])
             self.probabilities = list(state_dict["probabilities"])
@@ -196,11 +211,13 @@ class TableOptimizer(DirectionOptimizer):
             self.forget_strata()
             self.set_strata(own, weights, probabilities)
             self.has_own_weights = has_own_weights
-        stored = {entry["rows"].dtype for entry in state_dict["state"].values() if "rows" in entry}
         if any(self.table.placement(param)[1] not in stored for param in self.state if self.table.holds(param)):
             self.table.sum_afresh()  # the rows were rounded on the way in
 
-    def _restore(self, param: Tensor, name: str, saved: Tensor) -> Tensor:
-        if name == "rows":
-            return saved.to(*self.table.placement(param), copy=True)
-        return saved.to(param.device, torch.promote_types(param.dtype, torch.float32), copy=True)
+    def _restore(self, param: Tensor, name: str, saved: Tensor, copy: bool) -> Tensor:
+        if name != "rows":
+            return restore(saved, param, param.device, torch.promote_types(param.dtype, torch.float32), copy)
+        device, dtype = self.table.placement(param)
+        if self.table.pins(param):
+            return torch.empty(saved.shape, dtype=dtype, device=device, pin_memory=True).copy_(saved)
+        return restore(saved, param, device, dtype, copy)

@@ -85,8 +85,9 @@ class SSAGClassifier(SSAGModule):
                 confusion.to(self.device),
             )
         summed_loss, confusion = self._metrics[dataloader_idx]
-        summed_loss.update(self._loss_of(outputs, targets).float() * len(targets))
-        confusion.update(outputs.argmax(dim=1), targets)
+        count = len(targets) * self._batch_counts
+        summed_loss.update(self._loss_of(outputs, targets).float() * count)
+        confusion.update(outputs.argmax(dim=1)[:count], targets[:count])
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()

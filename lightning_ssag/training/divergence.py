@@ -6,6 +6,9 @@ from pathlib import Path
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_ssag.optim.shards import local, sum_over_shares
+from lightning_ssag.training.sharding import reshard
+
 
 class DivergenceError(RuntimeError):
     """The weights are no longer finite."""
@@ -13,7 +16,11 @@ class DivergenceError(RuntimeError):
 
 def stop_if_diverged(module: LightningModule, lr: float) -> None:
     """This reads from the device. It looks at the weights and not the loss, since all ranks agree on those."""
-    if torch.nn.utils.get_total_norm([p.detach() for p in module.parameters() if p.requires_grad], math.inf).isfinite():
+    reshard(module)
+    params = [param.detach() for param in module.parameters() if param.requires_grad]
+    shares = [share for share in map(local, params) if share.numel()]
+    faults = (~torch.nn.utils.get_total_norm(shares, math.inf).isfinite()).float()
+    if not sum_over_shares(faults.to(module.device), params):
         return
     kept = _newest_checkpoint(module.trainer)
     raise DivergenceError(

@@ -21,9 +21,11 @@ from lightning_ssag.training.divergence import stop_if_diverged
 from lightning_ssag.training.feeds import find_feed
 from lightning_ssag.training.hyperparameters import plain_values, save_plain_hyperparameters
 from lightning_ssag.training.methods import DEFAULT_SAMPLING, TABLE_METHODS, Method, build_optimizer, check_method
+from lightning_ssag.training.padding import without_padding
 from lightning_ssag.training.preflight import check_run
 from lightning_ssag.training.schedulers import LinearDecay, planned_updates
-from lightning_ssag.training.strategies import check_strategy
+from lightning_ssag.training.sharding import gather_for_loss, reshard
+from lightning_ssag.training.strategies import check_predictions, prepare_strategy
 from lightning_ssag.training.tables import bind_table
 from lightning_ssag.training.updater import Updater
 
@@ -122,6 +124,7 @@ class SSAGModule(LightningModule):
         self._decay = LinearDecay(float(lr_decay)) if lr_decay else None
         self._updater: Updater | None = None
         self._saved: dict[str, Any] | None = None
+        self._batch_counts = True  # in the metrics
         check_method(self)
 
     def loss(self, batch: Any) -> Tensor:
@@ -138,8 +141,12 @@ class SSAGModule(LightningModule):
     def keeps_table(self) -> bool:
         return self.method in TABLE_METHODS
 
+    def setup(self, stage: str) -> None:
+        prepare_strategy(self.trainer)
+
     def configure_optimizers(self) -> Any:
-        check_strategy(self.trainer)
+        prepare_strategy(self.trainer)  # a subclass's `setup` may not have called this class's
+        reshard(self)
         optimizer = build_optimizer(self)
         if self._decay is not None:
             decay = self._decay  # LambdaLR would save an object's attributes, and so an earlier run's length
@@ -173,6 +180,9 @@ class SSAGModule(LightningModule):
 
     def on_train_start(self) -> None:
         optimizer, saved = self.trainer.optimizers[0], self._saved
+        prepare_strategy(self.trainer)
+        reshard(self)
+        gather_for_loss(self)
         feed = find_feed(self.trainer, self.accumulate_grad_batches)
         check_run(self, feed)
         self._updater = Updater(self, feed)
@@ -210,13 +220,24 @@ class SSAGModule(LightningModule):
             )
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, "val", dataloader_idx)
+        self._evaluate_once(batch, "val", batch_idx, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, "test", dataloader_idx)
+        self._evaluate_once(batch, "test", batch_idx, dataloader_idx)
+
+    def _evaluate_once(self, batch: Any, stage: str, batch_idx: int, dataloader_idx: int) -> None:
+        if batch_idx == 0:
+            gather_for_loss(self)
+        batch, self._batch_counts = without_padding(self.trainer, batch, batch_idx, dataloader_idx)
+        self._evaluate(batch, stage, dataloader_idx)
 
     def _evaluate(self, batch: Any, stage: str, dataloader_idx: int) -> None:
-        self.log(f"{stage}/loss", self.loss(batch), batch_size=extract_batch_size(batch), sync_dist=True)
+        # A float, since Lightning rounds the ranks' mean of an integer count down.
+        size: Any = float(extract_batch_size(batch) * self._batch_counts)
+        self.log(f"{stage}/loss", self.loss(batch), batch_size=size, sync_dist=True)
+
+    def on_predict_start(self) -> None:
+        check_predictions(self.trainer)
 
     def on_validation_model_zero_grad(self) -> None:
         if self._updater is None or not self._updater.inside_update:  # or the update would lose its first batches

@@ -11,6 +11,7 @@ from lightning_ssag.optim import SVRG
 from lightning_ssag.optim.tabled import TableOptimizer
 from lightning_ssag.training.batch_norm import refuse_batch_norm
 from lightning_ssag.training.feeds import Feed, LoaderFeed, SamplerFeed
+from lightning_ssag.training.strategies import check_ranks, shards
 
 if TYPE_CHECKING:
     from lightning_ssag.training.module import SSAGModule
@@ -23,6 +24,7 @@ def check_run(module: "SSAGModule", feed: Feed) -> None:
     if len(trainer.optimizers) != 1:
         raise ValueError("An SSAGModule trains with one optimizer. Return one from configure_optimizers.")
     optimizer = trainer.optimizers[0]
+    check_ranks(module, feed)
     if feed.has_one_class_batches and not module.allow_batch_norm:
         refuse_batch_norm(module)
     _check_sampling(module, feed, isinstance(optimizer, TableOptimizer))
@@ -45,6 +47,10 @@ def _check_sampling(module: "SSAGModule", feed: Feed, has_table: bool) -> None:
         raise ValueError(f"method={method!r} needs StratifiedClassDataModule with sampling unset, or one of {needs}.")
     if feed.sampling == "neyman" and not isinstance(feed, LoaderFeed):
         raise ValueError("Neyman allocation must probe the data. Use StratifiedClassDataModule, not your own loader.")
+    if feed.sampling == "neyman" and shards(feed.trainer):
+        raise ValueError(
+            "Neyman allocation cannot probe under ModelParallelStrategy. Use sampling='stratified', or DDP."
+        )
     if not has_table and isinstance(feed, SamplerFeed) and feed.sampler.order == "adaptive":
         raise ValueError(f"order='adaptive' needs method='saga', but it is {method!r}. Choose another order.")
 

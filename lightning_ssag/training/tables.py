@@ -1,7 +1,10 @@
 """Joining a table to the data's strata, and finding it again."""
 
+import torch
 from lightning.pytorch import Trainer
 
+from lightning_ssag.optim.base import DirectionOptimizer
+from lightning_ssag.optim.memory import free_bytes
 from lightning_ssag.optim.saga import SAGA
 from lightning_ssag.optim.ssag import SAG
 from lightning_ssag.optim.table import GradientTable
@@ -9,10 +12,15 @@ from lightning_ssag.optim.tabled import TableOptimizer
 from lightning_ssag.training.feeds import Feed, LoaderFeed, SamplerFeed
 
 
-def find_table(trainer: Trainer) -> GradientTable | None:
-    """The gradient table of a run, whether its optimizer or a callback keeps it."""
+def find_rule(trainer: Trainer) -> DirectionOptimizer | None:
+    """The one optimizer of this package in a run, whether the Trainer or a callback keeps it."""
     rules = [*trainer.optimizers, *(getattr(callback, "rule", None) for callback in trainer.callbacks)]  # type: ignore[attr-defined]
-    return next((rule.table for rule in rules if isinstance(rule, TableOptimizer)), None)
+    return next((rule for rule in rules if isinstance(rule, DirectionOptimizer)), None)
+
+
+def find_table(trainer: Trainer) -> GradientTable | None:
+    rule = find_rule(trainer)
+    return rule.table if isinstance(rule, TableOptimizer) else None
 
 
 def bind_table(rule: TableOptimizer, feed: Feed) -> None:
@@ -40,6 +48,10 @@ def bind_table(rule: TableOptimizer, feed: Feed) -> None:
         rule.adaptive = True
     weights = rule.table.weights if rule.has_own_weights else feed.weights()
     rule.set_strata(feed.num_strata, weights, feed.probabilities() or rule.probabilities or None)
+    rule.table.by_sample = feed.sampling == "sample"
+    # Now, before any rank has taken its part.
+    if (processes := feed.trainer.num_devices) > 1 and (free := free_bytes(torch.device("cpu"))) is not None:
+        rule.table.host_allowance = free // processes
 
 
 def adapt_probabilities(rule: TableOptimizer, feed: Feed) -> None:

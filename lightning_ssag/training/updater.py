@@ -17,6 +17,7 @@ from lightning_ssag.training.compiled import Compiled
 from lightning_ssag.training.feeds import Feed, LoaderFeed, ends_epoch
 from lightning_ssag.training.neyman import adapt_allocation
 from lightning_ssag.training.schedulers import SchedulerClock
+from lightning_ssag.training.sharding import sharded_modules
 from lightning_ssag.training.tables import adapt_probabilities
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ class Updater:
         self.clock = SchedulerClock(self.trainer, module.scheduler_interval, module.scheduler_monitor)
         self.inside_update = False
         self._scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        self._sharded = sharded_modules(module)
+        self._prefetches = isinstance(self.optimizer, TableOptimizer) and self.optimizer.table.device is not None
         obstacle = self._obstacle_to_direct_updates()
         self._may_go_direct = obstacle is None
         has_blocks = isinstance(feed, LoaderFeed) and feed.loader.block_size > 1
@@ -48,6 +51,8 @@ class Updater:
     def _obstacle_to_direct_updates(self) -> str | None:
         if self.trainer.world_size > 1:
             return "there are several processes"
+        if self._sharded:
+            return "the model is sharded"
         if self._scaler is not None:
             return "a GradScaler must see every update"
         theirs = [c for c in self.trainer.callbacks if not type(c).__module__.startswith("lightning_ssag.")]  # type: ignore[attr-defined]
@@ -60,6 +65,8 @@ class Updater:
     def run(self, batch: Any, batch_idx: int) -> Tensor:
         """Train on one Lightning batch, and return its mean loss."""
         self.clock.settle()
+        for part in self._sharded:  # a validation leaves whole copies of the weights, which would hide SVRG's swap
+            part.reshard()
         if isinstance(batch, Block):
             loss = self._train_on_block(self.trainer.precision_plugin.convert_input(batch.batches), batch.infos)
         else:
@@ -90,11 +97,14 @@ class Updater:
             return loss
         if info.opens:
             self.optimizer.zero_grad()
+            if self._prefetches:
+                self.optimizer.prefetch(info.stratum)  # type: ignore[attr-defined]
         if isinstance(self.optimizer, SVRG):
             if info.opens and (self.trainer.global_step % self._snapshot_interval() == 0 or not self.optimizer.state):
                 self.optimizer.snapshot(lambda: self._backward_over_all_samples(direct))
             with self.optimizer.at_snapshot():
-                self._backward(batch, info, direct)
+                # Exchanged at once: it is part of the optimizer's state, of which a checkpoint has one rank's.
+                self._backward(batch, info._replace(closes=True), direct)
         loss = self._backward(batch, info, direct)
         self.inside_update = not info.closes
         if info.closes:

@@ -1,0 +1,76 @@
+"""Rows that live on another device than their parameters, as a rule in the host's pinned memory."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def is_elsewhere(device: torch.device, param: Tensor) -> bool:
+    return device.type != param.device.type or (device.index is not None and device.index != (param.device.index or 0))
+
+
+class OffloadedRows:
+    """One stratum's row is at hand on the parameters' device, and updates work on that copy.
+
+    It goes home when the next is fetched. On CUDA both copies run on a stream of their own, so they overlap with the
+    batch's forward and backward pass, and the host does not wait for them.
+
+    These rows stay out of `optimizer.state`, all of which Lightning moves to the device when it loads a checkpoint.
+    """
+
+    def __init__(self) -> None:
+        self.rows: dict[Tensor, Tensor] = {}
+        self.at_hand: dict[Tensor, Tensor] = {}
+        self._stratum: int | None = None
+        self._stream: Any = None
+
+    def add(self, param: Tensor, rows: Tensor) -> None:
+        self.settle()
+        self.rows[param] = rows
+        self.at_hand[param] = torch.empty_like(rows[0], device=param.device)
+        self._stream = self._stream or _new_stream(param.device)
+        if self._stream is not None:
+            self.at_hand[param].record_stream(self._stream)
+
+    def fetch(self, stratum: int | None) -> None:
+        """Start to send the row at hand home, and to bring this stratum's. Call `wait` before using either."""
+        if stratum == self._stratum:
+            return
+        with self._aside():
+            for param, rows in self.rows.items():
+                if self._stratum is not None:
+                    rows[self._stratum].copy_(self.at_hand[param], non_blocking=self._stream is not None)
+                if stratum is not None:
+                    self.at_hand[param].copy_(rows[stratum], non_blocking=self._stream is not None)
+        self._stratum = stratum
+
+    def wait(self) -> None:
+        """Make the device's later work wait for the copies. The host goes on."""
+        if self._stream is not None:
+            torch.cuda.current_stream(self._stream.device).wait_stream(self._stream)
+
+    def settle(self) -> None:
+        """Bring `rows` up to date, for the host to read."""
+        self.fetch(None)
+        if self._stream is not None:
+            self._stream.synchronize()
+
+    @contextmanager
+    def _aside(self) -> Iterator[None]:
+        if self._stream is None:
+            yield
+            return
+        self._stream.wait_stream(torch.cuda.current_stream(self._stream.device))  # the last update wrote the row
+        with torch.cuda.stream(self._stream):
+            yield
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.settle()
+        return {**vars(self), "_stream": None}
+
+
+def _new_stream(device: torch.device) -> Any:
+    return torch.cuda.Stream(device) if device.type == "cuda" else None
