@@ -1,12 +1,10 @@
-# On top of protocol.yaml: the depth study and Table 2. The paper counts inputs and outputs as layers.
+# On top of protocol.yaml: four and five layers. With table2.yaml it is the depth study.
 trainer:
-  max_epochs: 108
+  max_epochs: 12
 compare:
-  methods: [ssag_6, sgd_6, ssag_5, sgd_5, ssag_4, sgd_4]
+  methods: [ssag_4, sgd_4, ssag_5, sgd_5]
   settings:
-    ssag_6: {model.network.hidden: [120, 120, 120, 120]}
-    ssag_5: {model.network.hidden: [120, 120, 120]}
     ssag_4: {model.network.hidden: [120, 120]}
-    sgd_6: {model.network.hidden: [120, 120, 120, 120], model.method: sgd, data.objective: mean}
-    sgd_5: {model.network.hidden: [120, 120, 120], model.method: sgd, data.objective: mean}
     sgd_4: {model.network.hidden: [120, 120], model.method: sgd, data.objective: mean}
+    ssag_5: {model.network.hidden: [120, 120, 120]}
+    sgd_5: {model.network.hidden: [120, 120, 120], model.method: sgd, data.objective: mean}

@@ -2,6 +2,8 @@
 data:
   init_args:
     train_size: 0.1 # 6,000 images and 3 GB
+trainer:
+  max_epochs: 12 # the paper has 300
 compare:
   methods: [sag]
   settings:

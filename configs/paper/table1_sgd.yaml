@@ -1,4 +1,6 @@
 # On top of protocol.yaml: Table 1's SGD column.
+trainer:
+  max_epochs: 12 # the paper has 300
 compare:
   methods: [sgd]
   settings:

@@ -12,7 +12,16 @@ from lightning_ssag.cli.job import Job
 from lightning_ssag.data.datamodule import SourcedDataModule
 from lightning_ssag.training.module import SSAGModule
 
-EXPERIMENTS = ("table1_ssag", "depth", "batch_size", "steps_at_batch_10", "table1_sgd", "table1_sag")
+EXPERIMENTS = (
+    "table1_ssag",
+    "table1_ssag_small_steps",
+    "table1_sgd",
+    "table1_sag",
+    "batch_size",
+    "steps_at_batch_10",
+    "depth",
+    "table2",
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,7 @@ class Run:
         return [point.gradient_evaluations / samples for point in self.result.curve]
 
 
-class TestCurveRunner(Runner):
+class _PaperRunner(Runner):
     """The paper trains on all images and draws its curves on the test set, which so stands in for validation."""
 
     notice: str | None = None
@@ -52,7 +61,7 @@ class TestCurveRunner(Runner):
 
 def run_experiments(experiments: Sequence[str], flags: Sequence[str], folder: Path) -> tuple[list[Run], str | None]:
     """Every run of these experiments, and the data's notice if it has one."""
-    runner, runs = TestCurveRunner(folder), []
+    runner, runs = _PaperRunner(folder), []
     planned = [(experiment, *run) for experiment in experiments for run in _jobs_of(experiment, flags)]
     runner.progress.planned = len(planned)
     for experiment, name, job in planned:

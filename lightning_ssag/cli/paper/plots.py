@@ -10,18 +10,18 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from lightning_ssag.cli.compare.plots import save_figure
 from lightning_ssag.cli.paper.experiments import Run
-from lightning_ssag.cli.paper.tables import USUAL_LR, of, with_batch_1
+from lightning_ssag.cli.paper.tables import TABLE_1, USUAL_LR, of, with_batch_1
 
 Panel = tuple[str, list[tuple[str, Run]]]  # a title, and each curve's label and run
 
 
 def write_plots(runs: Sequence[Run], folder: Path) -> None:
-    table = {name: of(runs, f"table1_{name.lower()}") for name in ("SSAG", "SGD", "SAG")}
+    table = {name: [run for run in of(runs, *TABLE_1) if run.name == name.lower()] for name in ("SSAG", "SGD", "SAG")}
     at_the_usual_step = [(name, run) for name, some in table.items() for run in some if run.lr == USUAL_LR]
     at_batch_1 = [("batch 1, lr 0.1", run) for name, run in at_the_usual_step if name == "SSAG"]
     by_batch = [(f"batch {run.job.get('data.batch_size')}", run) for run in with_batch_1(runs, "batch_size")]
     at_batch_10 = _by_step(of(runs, "steps_at_batch_10"))
-    deep = of(runs, "depth")
+    deep = of(runs, "depth", "table2")
 
     _save(folder / "step_size.png", [(name, _by_step(some)) for name, some in table.items()])
     _save(folder / "methods.png", [("lr 0.1", at_the_usual_step)], ("train/loss", "test error"))
@@ -60,7 +60,11 @@ def _draw(axes: Axes, curves: Sequence[tuple[str, Run]], quantity: str) -> None:
         values = np.array([p.metrics.get("val/accuracy" if is_error else quantity, np.nan) for p in run.result.curve])
         label += "" if run.result.finished else f" ({run.result.status})"
         axes.plot(run.passes, 100 * (1 - values) if is_error else values, label=label)
+    # Runs differ in length, and most of the action is early.
     axes.set(xlabel="passes", ylabel="test error, %" if is_error else "training loss", yscale="log")
+    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+    axes.set_xlim(0)
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     if is_error:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
         axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))

@@ -20,8 +20,9 @@ PAPER_TABLE_2 = {  # the digits 0 to 9, and then all
     "ssag": (96.53, 96.92, 89.44, 87.62, 93.28, 86.10, 91.65, 87.94, 89.32, 89.00, 90.88),
     "sgd": (91.73, 88.90, 59.21, 76.93, 43.48, 82.74, 86.85, 57.20, 60.37, 88.60, 73.63),
 }
+TABLE_1 = ("table1_ssag", "table1_ssag_small_steps", "table1_sgd", "table1_sag")
 USUAL_LR = 0.1
-_EARLY_PASSES = (3, 12, 27, 75)  # a run of 75 or 300 passes validates at each of these
+_EARLY_PASSES = (3, 12, 27, 75)  # runs of 12, 75 and 300 passes all validate at these
 
 Lines = list[list[str]]
 
@@ -38,11 +39,11 @@ def with_batch_1(runs: Sequence[Run], experiment: str) -> list[Run]:
 
 def as_markdown(runs: Sequence[Run]) -> str:
     sections = {
-        "Table 1": _table_1(of(runs, "table1_ssag", "table1_sgd", "table1_sag")),
+        "Table 1": _table_1(of(runs, *TABLE_1)),
         "Batch size": _by_pass(with_batch_1(runs, "batch_size")),
         "Step size at batch 10": _by_pass(of(runs, "steps_at_batch_10")),
-        "Depth": _by_pass(of(runs, "depth")),
-        "Table 2, on six layers": _table_2([run for run in of(runs, "depth") if run.layers == 6]),
+        "Depth": _by_pass(of(runs, "depth", "table2")),
+        "Table 2, on six layers": _table_2(of(runs, "table2")),
     }
     tables = [f"## {title}\n\n{_markdown(lines)}" for title, lines in sections.items() if len(lines) > 1]
     failures = [f"{run.name}, lr {run.lr:g}: {run.result.message}" for run in runs if not run.result.ran]
@@ -67,7 +68,7 @@ def _accuracy_after(run: Run, passes: int) -> str:
     """A measured value only: blank if the run did not validate within a few percent of that point."""
     if passes == run.job.get("trainer.max_epochs"):
         return _percent(run, "test/accuracy")
-    near = np.flatnonzero(np.isclose(run.passes, passes, rtol=0.03, atol=0.6))
+    near = np.flatnonzero(np.isclose(run.passes, passes, rtol=0.03))
     if not len(near):
         return ""
     nearest = min(near, key=lambda index: abs(run.passes[index] - passes))
