@@ -53,6 +53,11 @@ class DampedSSAG(TableOptimizer):
     def _direction(self, slot: Slot, gradient: Tensor, plan: Plan) -> Tensor:
         row = slot.row.to(slot.total.dtype)
         change = gradient - row
+        if isinstance(plan.weight, float) and row is slot.row:
+            # The same sums in place, for a large model's sake. A compiled block has no temporaries either way.
+            total = add_scaled(slot.total, row, -plan.weight)
+            add_scaled(total, add_scaled(row, change, plan.extra[0]), plan.weight)
+            return torch.add(total, change, alpha=FEEDBACK, out=change)
         total = slot.write(add_scaled(row.clone(), change, plan.extra[0]), plan.weight)
         return torch.add(total, change, alpha=FEEDBACK)
 
