@@ -1,4 +1,4 @@
-"""Compiled updates. A table's rule is fused with the passes; any other optimizer gets a compiled gradient."""
+"""Compiled updates. A table's rule or plain SGD is fused with the passes; any other gets a compiled gradient."""
 
 import logging
 from collections.abc import Sequence
@@ -49,6 +49,20 @@ def _update(owner: "Compiled", batch: Any, slots: Sequence[Sequence[Slot | None]
     return (loss,)
 
 
+def _sgd_update(owner: "Compiled", batch: Any, numbers: Tensor) -> tuple[Tensor]:
+    loss, *gradients = _loss_and_gradients(owner, batch)
+    owner.loss.module.clip(gradients)
+    for param, gradient in zip(owner.params.values(), gradients, strict=True):
+        param.sub_(numbers[0] * (gradient + owner.groups[0]["weight_decay"] * param))
+    return (loss,)
+
+
+def _is_plain_sgd(optimizer: Optimizer, module: "SSAGModule") -> bool:
+    if type(optimizer) is not torch.optim.SGD or len(optimizer.param_groups) > 1 or module.l1 or module.prox:
+        return False
+    return not optimizer.param_groups[0]["momentum"] and not optimizer.param_groups[0]["maximize"]
+
+
 def _tensors_of(batch: Any) -> list[Tensor] | None:
     """The tensors of a batch that is nothing else."""
     items = list(batch) if type(batch) in (list, tuple) else [batch]
@@ -65,7 +79,10 @@ class Compiled:
         self.groups: list[dict[str, Any]] = []
         self._usual_size = 0
         self._failed = self._usable = self._fuses = False
-        self._gradients, self._update = Graph(_loss_and_gradients), Graph(_update)
+        self._gradients, self._update = (
+            Graph(_loss_and_gradients),
+            Graph(_update if isinstance(optimizer, TableOptimizer) else _sgd_update),
+        )
         param = next(module.parameters())
         self._number_like = param.new_empty(0, dtype=torch.promote_types(param.dtype, torch.float32))
         log.info("Compiling the updates. That can take a minute the first time.")
@@ -82,24 +99,27 @@ class Compiled:
         # The graph gives zeros where autograd gives None, and optimizers tell the two apart.
         self._usable = not self._failed and all(param.grad is not None for param in self.params.values())
         optimizer = self.optimizer
-        self._fuses = (
-            isinstance(optimizer, TableOptimizer)
-            and optimizer.table.device is None
-            and not getattr(optimizer, "adaptive", False)
-            and all(info.opens and info.closes for info in infos)
-        )
+        if isinstance(optimizer, TableOptimizer):
+            fusable = optimizer.table.device is None and not getattr(optimizer, "adaptive", False)
+        else:
+            fusable = _is_plain_sgd(optimizer, self.loss.module)
+        steps_all = set(self.params.values()) <= {param for group in self.groups for param in group["params"]}
+        self._fuses = fusable and steps_all and all(info.opens and info.closes for info in infos)
 
     def update(self, batch: Any, info: BatchInfo) -> Tensor | None:
         """Make a whole update and return its loss, or return None and do nothing."""
         optimizer = self.optimizer
         if not (self._usable and self._fuses and info.samples == self._usual_size):
             return None
-        assert isinstance(optimizer, TableOptimizer)
+        tensors = _tensors_of(batch)
+        if not isinstance(optimizer, TableOptimizer):
+            numbers = self._number_like.new_tensor((optimizer.param_groups[0]["lr"],))
+            results = self._attempt(self._update, (self, batch, numbers), tensors and [*tensors, numbers])
+            return None if results is None else results[0]
         # The graph gets the row itself. Given the table and an index, the compiler copies every row on each call.
         plan = optimizer.plan(info.stratum)
         numbers = self._number_like.new_tensor((plan.weight, plan.importance, *plan.lrs, *plan.extra))
         rows = [slot.row for slots in plan.slots for slot in slots if slot is not None]
-        tensors = _tensors_of(batch)
         results = self._attempt(
             self._update, (self, batch, plan.slots, numbers), tensors and [*tensors, *rows, numbers]
         )

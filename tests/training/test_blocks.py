@@ -109,7 +109,13 @@ def test_compiled_blocks_give_the_same_weights_with_dropout_and_a_scheduler(noti
 
 @pytest.mark.parametrize(
     "settings",
-    [{"method": "damped_rms"}, {"method": "saga", "table_params": ["3"]}, {"method": "svrg"}, {"method": "adam"}],
+    [
+        {"method": "damped_rms"},
+        {"method": "saga", "table_params": ["3"]},
+        {"method": "svrg"},
+        {"method": "adam"},
+        {"method": "sgd", "weight_decay": 0.1, "gradient_clip_val": 0.5},
+    ],
     ids=str,
 )
 def test_every_kind_of_method_can_be_compiled(settings, notices, traced_but_not_built):
