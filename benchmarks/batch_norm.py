@@ -2,7 +2,7 @@
 
 python -m benchmarks.batch_norm --root DIR
 
-It needs timm, and downloads timm/resnet18.a1_in1k. The convolutions of its last stage stay frozen, which halves the
+It needs timm, and downloads timm/resnet18.a1_in1k. The convolutions of its last stage stay frozen, to save
 time. The optimizer is Adam under StratifiedOptimization. Each way's step size is searched on validation images with
 the first seed, and then scored on test images with all seeds.
 """
@@ -36,6 +36,8 @@ WAYS = {
     "groups=2": (None, {"groups": 2}),
     "freeze_batch_norm": (freeze_batch_norm, {}),
     "replace_batch_norm": (replace_batch_norm, {}),
+    "freeze_batch_norm, mixed batches": (freeze_batch_norm, {"sampling": "mixed"}),
+    "replace_batch_norm, mixed batches": (replace_batch_norm, {"sampling": "mixed"}),
 }
 
 
@@ -88,6 +90,7 @@ def main():
     parser.add_argument("--root", default="data")
     parser.add_argument("--updates", type=int, default=150)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
@@ -95,9 +98,11 @@ def main():
     training, validation, test = map(some_images, (splits.train, splits.val, splits.test), (2000, 300, 1000))
     pretrained = timm.create_model("resnet18.a1_in1k", pretrained=True)
     print("| way | lr | mean test accuracy, % | each seed |\n|---|---|---|---|")
-    for name, way in WAYS.items():
+    for name in arguments.ways:
+        way = WAYS[name]
+        middle = 0.001 / 9 if way[0] is freeze_batch_norm else 0.001  # nothing rescales a frozen network's activations
         run = cache(partial(train, pretrained, training, way, updates=arguments.updates))
-        lr = best_step(lambda lr, run=run: accuracy(run(lr, 0), validation), middle=0.001, most=4)
+        lr = best_step(lambda lr, run=run: accuracy(run(lr, 0), validation), middle, most=4)
         results = [accuracy(run(lr, seed), test) for seed in range(arguments.seeds)]
         each = ", ".join(f"{result:.1f}" for result in results)
         print(f"| {name} | {lr:.1g} | {statistics.mean(results):.1f} | {each} |", flush=True)

@@ -136,7 +136,7 @@ class SourcedDataModule(DataModule):
             )
         if trainer is not None and trainer.overfit_batches:  # type: ignore[attr-defined]
             raise ValueError("overfit_batches cannot fix stratified batches. Train on a small Subset instead.")
-        default_sampling: Sampling = getattr(module, "default_sampling", "class")
+        default_sampling: Any = getattr(module, "default_sampling", "class")
         sampler = StratifiedBatchSampler(
             self.classes,
             self.batch_size,
