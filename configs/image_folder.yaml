@@ -30,6 +30,6 @@ trainer:
   callbacks:
     - class_path: lightning_ssag.GradientVarianceMonitor
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {filename: best, monitor: val/accuracy, mode: max}
+      init_args: {filename: best, monitor: val/loss}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last, save_on_train_epoch_end: true}

@@ -1,5 +1,5 @@
 # SSAG on MNIST: the paper's 1024-120-10 network, with a row of the table for each digit.
-# Override any key with a flag, such as --model.lr 0.05 or --data.root DIR. --print_config shows them all.
+# Override any key with a flag, such as --model.lr 0.1 or --data.root DIR. --print_config shows them all.
 seed_everything: 0
 
 model:
@@ -11,8 +11,9 @@ model:
         hidden: [120]
         activation: relu
     method: ssag
-    lr: 0.05
-    lr_decay: 0.5 # over the last half of the run, lr falls to zero
+    lr: 0.2
+    lr_decay: 0.8 # over the last 80% of the run, lr falls to zero
+    gradient_clip_val: 1.0 # a row acts for ten updates, so a spike does harm; without this, take lr 0.05
     weight_decay: 3e-4
 
 data:
@@ -35,6 +36,6 @@ trainer:
   callbacks:
     - class_path: lightning_ssag.GradientVarianceMonitor
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {filename: best, monitor: val/accuracy, mode: max}
+      init_args: {filename: best, monitor: val/loss} # steadier than the accuracy
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last, save_on_train_epoch_end: true}

@@ -139,7 +139,7 @@ def test_the_seed_fixes_the_initial_weights(job):
 
 def test_each_trainer_has_fresh_callbacks_and_takes_overrides(job):
     first, second = job.build_trainer(), job.build_trainer(max_steps=7)
-    assert first.checkpoint_callback.monitor == "val/accuracy" and second.max_steps == 7
+    assert first.checkpoint_callback.monitor == "val/loss" and second.max_steps == 7
     assert first.checkpoint_callback is not second.checkpoint_callback
     bare = job.build_trainer(callbacks=[], logger=False, enable_checkpointing=False)
     assert bare.logger is None and not any(isinstance(callback, ModelCheckpoint) for callback in bare.callbacks)
