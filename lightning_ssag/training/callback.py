@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from lightning_ssag.data.loader import StratifiedLoader
 from lightning_ssag.data.sampler import BatchInfo, check_at_least, check_choice
 from lightning_ssag.optim import SAGA, SSAG, DampedSSAG
+from lightning_ssag.optim.base import Disposable
 from lightning_ssag.optim.table import as_dtype, as_shares
 from lightning_ssag.optim.tabled import TableOptimizer
 from lightning_ssag.training import resume
@@ -23,7 +24,8 @@ from lightning_ssag.training.fit_loop import allow_sequential_loader
 from lightning_ssag.training.labelled_feed import LabelledFeed
 from lightning_ssag.training.methods import group_parameters
 from lightning_ssag.training.module import SSAGModule
-from lightning_ssag.training.strategies import check_strategy
+from lightning_ssag.training.sharding import reshard
+from lightning_ssag.training.strategies import check_ranks, prepare_strategy
 from lightning_ssag.training.tables import adapt_probabilities, bind_table
 from lightning_ssag.training.their_optimizer import gradients_are_usable, load_rule, only_optimizer, parameters_of
 
@@ -112,9 +114,9 @@ class StratifiedOptimization(Callback):
         return self._feed
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        prepare_strategy(trainer)
         if stage != "fit":
             return
-        check_strategy(trainer)
         if sum(isinstance(callback, StratifiedOptimization) for callback in trainer.callbacks) > 1:  # type: ignore[attr-defined]
             raise ValueError("The Trainer has StratifiedOptimization twice. Keep one.")
         self._forget_run()
@@ -145,6 +147,8 @@ class StratifiedOptimization(Callback):
             return
         optimizer = only_optimizer(trainer, pl_module)
         feed = find_feed(trainer, trainer.accumulate_grad_batches)
+        reshard(pl_module)
+        check_ranks(pl_module, feed)
         if isinstance(feed, SamplerFeed) and feed.sampler.schedule.chunks_per_update > 1:
             raise ValueError(f"sampling={feed.sampling!r} needs an SSAGModule. Use one, or set sampling='class'.")
         if isinstance(optimizer, TableOptimizer):
@@ -205,6 +209,7 @@ class StratifiedOptimization(Callback):
             resume.resume_process(self._saved, feed, pl_module)
             self._saved = None
         self._info = feed.describe(batch, batch_idx)
+        self.rule.prefetch(self._info.stratum)
         self._inside_update, self._has_stepped = True, False
         accumulate = trainer.accumulate_grad_batches
         if accumulate != feed.accumulate or self._info.opens != (batch_idx % accumulate == 0):
@@ -254,9 +259,12 @@ class StratifiedOptimization(Callback):
         checkpoint["callbacks"][self.state_key] = state
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint.get("callbacks", {}).get(self.state_key, {})
         # A run that is under way loads one only when a finder puts back what its search has changed.
-        if trainer.state.fn == "fit" and self._feed is None and self.state_key in checkpoint.get("callbacks", ()):
-            self._saved = dict(checkpoint["callbacks"][self.state_key])
+        if trainer.state.fn == "fit" and self._feed is None and saved:
+            self._saved = dict(saved)
+        if isinstance(saved.get("rule"), Disposable):
+            del saved["rule"]  # Lightning is about to make a deep copy of each callback's state
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "rule": None, "_feed": None, "_saved": None, "_undoings": []}

@@ -57,7 +57,7 @@ class SSAGModule(LightningModule):
         snapshot_every: For svrg: updates between snapshots, by default an epoch's.
         prox: Your own proximal operator: `prox(param, lr)` returns the parameter's new value.
         table_dtype: The rows' dtype, such as bfloat16. By default the parameters'.
-        table_device: Where the rows live, such as cpu. By default with the parameters.
+        table_device: Where the rows live, such as cpu, where they are pinned. By default with the parameters.
         table_params: Keep rows only for these submodules or parameters, by name. The rest take plain steps.
         allow_batch_norm: Accept BatchNorm in training mode, for strata that each hold all classes.
         on_changed_strata: What to do with a checkpoint whose strata are not the data's: refuse it, or keep its weights
@@ -142,7 +142,8 @@ class SSAGModule(LightningModule):
         return self.method in TABLE_METHODS
 
     def setup(self, stage: str) -> None:
-        prepare_strategy(self.trainer)
+        if self._trainer is not None:
+            prepare_strategy(self.trainer)
 
     def configure_optimizers(self) -> Any:
         prepare_strategy(self.trainer)  # a subclass's `setup` may not have called this class's

@@ -6,11 +6,14 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_info
-from torch import nn
+from torch import Tensor, nn
 
 from lightning_ssag.formats import FORMAT_VERSION, check_format
+from lightning_ssag.optim.base import restore
+from lightning_ssag.optim.shards import is_sharded
 from lightning_ssag.training import fit_loop
 from lightning_ssag.training.feeds import Feed, LoaderFeed
+from lightning_ssag.training.sharding import reshard
 
 OnChangedStrata = Literal["refuse", "reset"]
 
@@ -22,11 +25,16 @@ def capture(feed: Feed, module: nn.Module, inside_update: bool) -> dict[str, Any
         "random_at_epoch_start": feed.random_state_at_epoch_start,
     }
     if inside_update:
-        process["gradients"] = {name: p.grad.cpu() for name, p in module.named_parameters() if p.grad is not None}
+        reshard(module)
+        process["gradients"] = {name: _whole(p.grad) for name, p in module.named_parameters() if p.grad is not None}
     processes = [process] * feed.trainer.world_size
     if len(processes) > 1:
         torch.distributed.all_gather_object(processes, process)
     return {"format_version": FORMAT_VERSION, "strata": feed.names(), "feed": feed.state_dict(), "processes": processes}
+
+
+def _whole(gradient: Any) -> Tensor:
+    return (gradient.full_tensor() if is_sharded(gradient) else gradient).cpu()
 
 
 def resume_feed(state: dict[str, Any], feed: Feed, on_changed_strata: OnChangedStrata) -> bool:
@@ -69,9 +77,16 @@ def _compare_strata(state: dict[str, Any], feed: Feed, on_changed_strata: OnChan
 
 def resume_process(state: dict[str, Any], feed: Feed, module: nn.Module) -> None:
     """Call this just before the first batch, to put back the gradients of an update that was under way."""
-    for name, gradient in _own_process(state, feed).get("gradients", {}).items():
+    reshard(module)
+    saved = [process.get("gradients", {}) for process in state["processes"]]
+    own = _own_process(state, feed).get("gradients")
+    for name in dict.fromkeys(name for gradients in saved for name in gradients):
         param = module.get_parameter(name)
-        param.grad = gradient.to(param.device, copy=True)
+        if own is None or is_sharded(param):  # the ranks' mean, which their exchange would have come to
+            gradient = sum(gradients[name] for gradients in saved if name in gradients) / len(saved)
+        else:
+            gradient = own.get(name)
+        param.grad = None if gradient is None else restore(gradient, param, param.device, gradient.dtype, copy=True)
 
 
 def _own_process(state: dict[str, Any], feed: Feed) -> dict[str, Any]:
@@ -83,7 +98,7 @@ def _own_process(state: dict[str, Any], feed: Feed) -> dict[str, Any]:
 def random_state(device: torch.device) -> dict[str, Any]:
     name, keys, *rest = np.random.get_state()
     state = {"cpu": torch.get_rng_state(), "python": random.getstate(), "numpy": (name, keys.tolist(), *rest)}  # type: ignore[attr-defined]
-    if device.type != "cpu":
+    if device.type not in ("cpu", "meta"):
         state[device.type] = torch.get_device_module(device).get_rng_state(device)
     return state
 

@@ -1,0 +1,183 @@
+"""Each of two ranks runs this under torchrun, and saves what every scenario came to. Starting ranks is the cost."""
+
+import logging
+import os
+import sys
+import traceback
+import warnings
+from datetime import timedelta
+from functools import partial
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
+from torch.utils.data import DataLoader
+
+from lightning_ssag import (
+    SSAG,
+    GradientVarianceMonitor,
+    StratifiedBatchSampler,
+    StratifiedClassDataModule,
+    StratifiedOptimization,
+)
+from lightning_ssag.optim import memory
+from lightning_ssag.training import sharded_checkpoints, tables
+from tests.scale.problem import CASES, QUIET, Classifier, OwnLoss, Theirs, dataset, train, weights
+
+RESUMED = {
+    "ddp": ["damped_rms", "adaptive", "accumulated", "svrg_accumulated", "callback", "callback_our_optimizer"],
+    "sharded": ["damped_rms", "adaptive", "accumulated", "callback", "callback_our_optimizer"],
+    "gathered": ["damped_rms", "accumulated", "callback"],
+}
+UNBROKEN = {  # the runs that are resumed need not be made twice
+    "ddp": [name for name in CASES if name not in RESUMED["ddp"]],
+    "sharded": ["damped", "saga", "svrg", "adam", "small_table", "own_loss", "callback_accumulated"],
+}
+FROM_ONE = {"ddp": ["damped_rms", "accumulated", "callback"], "sharded": ["accumulated"]}
+EVALUATED = [((3, 3, 2, 1), 2), ((3, 3, 2, 1), 5), ((2, 2, 2, 2), 4), ((1,), 4)]  # class sizes, batch size
+
+
+def pairs(names_by_layout):
+    return [(layout, name) for layout, names in names_by_layout.items() for name in names]
+
+
+def strategy(layout):
+    if layout == "ddp":
+        return "ddp"
+    return ModelParallelStrategy(2, 1, save_distributed_checkpoint=layout != "gathered")
+
+
+def small_trainer(layout="ddp", **options):
+    options = {**QUIET, "max_steps": 4, "enable_checkpointing": False, "strategy": strategy(layout), **options}
+    return Trainer(devices=2, **options)
+
+
+def trained(name, layout, **options):
+    return weights(train(name, 2, strategy=strategy(layout), **options))
+
+
+def table_numbers(name):
+    table = tables.find_table(train(name, 2, strategy=strategy("sharded"), max_steps=1))
+    return sum(tensor.to_local().numel() for entry in table.entries.values() for tensor in entry.values())
+
+
+def evaluated(kind, layout, sizes, batch_size):
+    trainer, model = small_trainer(layout), kind()
+    data = StratifiedClassDataModule(dataset(), dataset(sizes, 1), dataset(sizes, 2), batch_size=batch_size)
+    metrics = trainer.validate(model, data, verbose=False)[0] | trainer.test(model, data, verbose=False)[0]
+    return metrics, getattr(model, "confusion", None)
+
+
+def predicted(layout, batch_size):
+    loader = DataLoader(dataset((3, 3, 2, 1)), batch_size)
+    return torch.cat(small_trainer(layout).predict(Classifier(), loader))
+
+
+def scored_from_checkpoint(layout):
+    loader = DataLoader(dataset((3, 3, 2, 1)), 2)
+    return small_trainer(layout).test(Classifier(), loader, f"{layout}-accumulated.ckpt", verbose=False)[0]
+
+
+def monitored(layout):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        trainer = train("ssag", 2, strategy=strategy(layout), callbacks=[GradientVarianceMonitor()])
+    logged = {key: float(value) for key, value in trainer.callback_metrics.items() if "variance" in key}
+    return weights(trainer), logged, [str(warning.message) for warning in caught]
+
+
+def own_batches(rank, world_size, order=(2, 3, 2, 3)):
+    inputs, labels = dataset().tensors
+    batches = [
+        (inputs[labels == label][:4][rank::world_size], torch.full((4 // world_size,), label)) for label in order
+    ]
+    return DataLoader(batches, batch_size=None)
+
+
+def fit_own_batches(trainer, batches):
+    trainer.callbacks.append(StratifiedOptimization(lambda batch: batch[1], num_strata=4))
+    trainer.fit(Theirs(SSAG), batches)
+    return weights(trainer)
+
+
+def fit_own_sampler(trainer, batch_size=2, **options):
+    sampler = StratifiedBatchSampler(dataset().tensors[1], batch_size, **options)
+    trainer.fit(Classifier(), DataLoader(dataset(), batch_sampler=sampler))
+    return weights(trainer)
+
+
+def fit_data(trainer, model, sizes=(1, 3, 7, 10), **options):
+    trainer.fit(model, datamodule=StratifiedClassDataModule(dataset(sizes), **options))
+
+
+def with_room_for_one_table():
+    """A table of 4 rows of 60 float64 numbers takes 2,400 bytes."""
+    original = memory.free_bytes
+    memory.free_bytes = tables.free_bytes = lambda device: 3000
+    try:
+        fit_data(small_trainer(), Classifier())
+    finally:
+        memory.free_bytes = tables.free_bytes = original
+
+
+class PartlySharded(Classifier):
+    def configure_model(self):
+        torch.distributed.fsdp.fully_shard(self.network[0], mesh=self.device_mesh["data_parallel"])
+
+
+def scenarios(rank):
+    for layout, name in pairs(UNBROKEN):
+        yield (layout, name), partial(trained, name, layout)
+    for layout, names in RESUMED.items():
+        for name in names:
+            path = f"{layout}-{name}.ckpt"
+            yield ("saved", layout, name), partial(trained, name, layout, save=path)
+            yield ("resumed", layout, name), partial(trained, name, layout, resume=path)
+        yield ("scored", layout), partial(scored_from_checkpoint, layout)
+    for layout, name in pairs(FROM_ONE):
+        yield ("from one", layout, name), partial(trained, name, layout, resume=f"one-{name}.ckpt")
+    for layout in ("ddp", "sharded"):
+        for kind in (Classifier, OwnLoss):
+            for case in EVALUATED:
+                yield ("evaluated", kind.__name__, layout, *case), partial(evaluated, kind, layout, *case)
+        yield ("predicted", layout), partial(predicted, layout, 3)
+        yield ("monitored", layout), partial(monitored, layout)
+    for name in ("ssag", "callback"):
+        yield ("table numbers", name), partial(table_numbers, name)
+    views = DDPStrategy(gradient_as_bucket_view=True)
+    yield "bucket views", lambda: weights(train("svrg_blocks", 2, strategy=views))
+    own = partial(small_trainer, use_distributed_sampler=False)
+    yield "own batches", lambda: fit_own_batches(own(), own_batches(rank, 2))
+    yield "own sampler", lambda: fit_own_sampler(own(), rank=rank, world_size=2)
+
+    yield "strata disagree", lambda: fit_own_batches(own(), own_batches(rank, 2, (2, 2 + rank)))
+    yield "seeds differ", lambda: fit_own_sampler(own(), rank=rank, world_size=2, seed=rank, order="random")
+    yield "same rank", lambda: fit_own_sampler(own(), rank=0, world_size=2)
+    yield "sampler rebuilt", lambda: fit_own_sampler(small_trainer())
+    with_callback = small_trainer(callbacks=[StratifiedOptimization()])
+    yield "labels differ", lambda: fit_data(with_callback, Theirs(SSAG), (3 + rank, 4 - rank))
+    yield "tensor parallel", lambda: fit_data(small_trainer(strategy=ModelParallelStrategy()), Classifier())
+    yield "partly sharded", lambda: fit_data(small_trainer("sharded"), PartlySharded())
+    yield "sharded neyman", partial(trained, "neyman", "sharded")
+    yield "uneven predictions", partial(predicted, "sharded", 2)
+    yield "diverged", lambda: fit_data(small_trainer("sharded"), Classifier(lr=1e300))
+    yield "shared memory", with_room_for_one_table
+
+
+def main():
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    torch.distributed.init_process_group("gloo", timeout=timedelta(seconds=120))
+    sharded_checkpoints._PIECE = 50  # so that even these rows go in several pieces
+    rank, results = int(os.environ["RANK"]), {}
+    for key, scenario in scenarios(rank):
+        try:
+            results[key] = scenario()
+        except Exception:
+            results[key] = traceback.format_exc()
+            print(key, results[key], file=sys.stderr)
+    torch.save(results, f"rank{rank}.pt")
+
+
+if __name__ == "__main__":
+    main()
