@@ -12,7 +12,8 @@ from lightning_ssag.cli.job import Job
 
 @pytest.fixture
 def job(small):
-    return [*small, "--data.batch_size=5", "--trainer.max_steps=60", "--model.network.hidden=[]"]
+    linear = ["--model.network.hidden=[]", "--model.lr=0.05", "--model.gradient_clip_val=null"]
+    return [*small, *linear, "--data.batch_size=5", "--trainer.max_steps=60"]
 
 
 def saved(folder="runs/diagnose"):
