@@ -28,7 +28,7 @@ def format_bytes(size: float) -> str:
 
 def free_bytes(device: torch.device) -> int | None:
     """The memory left on `device`, within the container's limit, or None where that cannot be known."""
-    if device.type == "cuda":
+    if device.type == "cuda" and torch.cuda.is_available():  # a fake tensor can name a GPU that is not there
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     if device.type not in ("cpu", "mps"):

@@ -73,4 +73,4 @@ class OffloadedRows:
 
 
 def _new_stream(device: torch.device) -> Any:
-    return torch.cuda.Stream(device) if device.type == "cuda" else None
+    return torch.cuda.Stream(device) if device.type == "cuda" and torch.cuda.is_available() else None

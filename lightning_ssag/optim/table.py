@@ -117,7 +117,7 @@ class GradientTable:
         return True
 
     def pins(self, param: Tensor) -> bool:
-        return param.is_cuda and self.placement(param)[0].type == "cpu"
+        return param.is_cuda and self.placement(param)[0].type == "cpu" and torch.cuda.is_available()
 
     def reserve(self, params: Sequence[Tensor]) -> None:
         """Allocate zero rows for `params`, after stating their size and checking that they fit."""

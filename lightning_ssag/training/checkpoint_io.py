@@ -65,7 +65,7 @@ def stream_checkpoints(trainer: Trainer) -> None:
 def places_of_state(checkpoint: dict[str, Any]) -> Iterator[tuple[Any, Any]]:
     """Each container and key at which a checkpoint holds the state of one of this package's optimizers."""
     optimizers = checkpoint.get("optimizer_states", [])
-    places = [(optimizers, index) for index in range(len(optimizers))]
+    places: list[tuple[Any, Any]] = [(optimizers, index) for index in range(len(optimizers))]
     callbacks = checkpoint.get("callbacks", {}).values()
     places += [(state, "rule") for state in callbacks if isinstance(state, dict) and "rule" in state]
     for owner, key in places:

@@ -83,7 +83,7 @@ def resume_process(state: dict[str, Any], feed: Feed, module: nn.Module) -> None
     for name in dict.fromkeys(name for gradients in saved for name in gradients):
         param = module.get_parameter(name)
         if own is None or is_sharded(param):  # the ranks' mean, which their exchange would have come to
-            gradient = sum(gradients[name] for gradients in saved if name in gradients) / len(saved)
+            gradient: Any = sum(gradients[name] for gradients in saved if name in gradients) / len(saved)
         else:
             gradient = own.get(name)
         param.grad = None if gradient is None else restore(gradient, param, param.device, gradient.dtype, copy=True)

@@ -55,6 +55,12 @@ class OwnLoss(Shardable, SSAGModule):
         return cross_entropy(self.network(batch[0]), batch[1])
 
 
+class SomeStrataSkipALayer(OwnLoss):
+    def loss(self, batch):
+        hidden = self.network[0](batch[0])
+        return cross_entropy(self.network[2](self.network[1](hidden) if batch[1][0] % 2 else hidden), batch[1])
+
+
 class Theirs(Shardable, LightningModule):
     def __init__(self, optimizer):
         super().__init__()
@@ -100,6 +106,7 @@ CASES = {
     "svrg_blocks": Case({"method": "svrg", **ACCUMULATE}, {"block_size": 3}),
     "small_table": Case({"table_dtype": "bfloat16", "table_params": ["network.2"], "table_device": "cpu"}),
     "own_loss": Case(kind=OwnLoss),
+    "unused": Case(data={"block_size": 3}, kind=SomeStrataSkipALayer),
     "accumulated": Case(ACCUMULATE),
     "svrg_accumulated": Case({"method": "svrg", **ACCUMULATE}),
     "callback": Case({"optimizer": torch.optim.AdamW}, kind=Theirs, callback={}),

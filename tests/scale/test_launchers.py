@@ -1,5 +1,6 @@
 """Lightning's own two ways to start ranks. Run as a script, this file is the user's program."""
 
+import gc
 import os
 
 import torch
@@ -22,5 +23,7 @@ def test_ddp_and_ddp_spawn_end_at_the_weights_of_one_process():
         torch.testing.assert_close(torch.load(file), weights(train(name)), rtol=0, atol=1e-10)
 
 
+if __name__ in ("__main__", "__mp_main__"):
+    gc.freeze()  # for a quicker exit
 if __name__ == "__main__":
     main()

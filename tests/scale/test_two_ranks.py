@@ -79,6 +79,10 @@ def test_svrg_keeps_its_gradients_apart_when_ddp_reuses_their_memory(on_each_ran
     assert_all_equal(on_each_rank("bucket views"), alone("svrg_blocks"))
 
 
+def test_some_strata_may_leave_a_parameter_unused(on_each_rank):
+    assert_all_equal(on_each_rank("unused"), alone("unused"))
+
+
 def test_own_loaders_that_agree_give_the_weights_of_one_process(on_each_rank):
     assert_all_equal(on_each_rank("own batches"), fit_own_batches(lone_trainer(), own_batches(0, 1)))
     assert_all_equal(on_each_rank("own sampler"), fit_own_sampler(lone_trainer(), batch_size=4))

@@ -1,5 +1,6 @@
 """Each of two ranks runs this under torchrun, and saves what every scenario came to. Starting ranks is the cost."""
 
+import gc
 import logging
 import os
 import sys
@@ -30,7 +31,7 @@ RESUMED = {
     "gathered": ["damped_rms", "accumulated", "callback"],
 }
 UNBROKEN = {  # the runs that are resumed need not be made twice
-    "ddp": [name for name in CASES if name not in RESUMED["ddp"]],
+    "ddp": [name for name in CASES if name not in (*RESUMED["ddp"], "unused")],
     "sharded": ["damped", "saga", "svrg", "adam", "small_table", "own_loss", "callback_accumulated"],
 }
 FROM_ONE = {"ddp": ["damped_rms", "accumulated", "callback"], "sharded": ["accumulated"]}
@@ -146,6 +147,7 @@ def scenarios(rank):
         yield ("table numbers", name), partial(table_numbers, name)
     views = DDPStrategy(gradient_as_bucket_view=True)
     yield "bucket views", lambda: weights(train("svrg_blocks", 2, strategy=views))
+    yield "unused", lambda: weights(train("unused", 2, strategy="ddp_find_unused_parameters_true"))
     own = partial(small_trainer, use_distributed_sampler=False)
     yield "own batches", lambda: fit_own_batches(own(), own_batches(rank, 2))
     yield "own sampler", lambda: fit_own_sampler(own(), rank=rank, world_size=2)
@@ -165,6 +167,7 @@ def scenarios(rank):
 
 
 def main():
+    gc.freeze()  # sharded checkpoints collect garbage, which is slow with all of Lightning to look through
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     torch.distributed.init_process_group("gloo", timeout=timedelta(seconds=120))
