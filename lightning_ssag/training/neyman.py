@@ -28,7 +28,7 @@ def adapt_allocation(module: "SSAGModule", feed: Feed) -> None:
         lambda indices: module.loss(module.to_training_device(loader.fetch(indices))),
         members,
         class_sizes=sampler.classes.sizes.tolist(),
-        keeps_order=loader._resident is not None,
+        keeps_order=loader.keeps_order,
     )
     module.gradient_evaluations += sum(map(len, members))
     deviations = found.class_within.sqrt().nan_to_num(0, 0).tolist()

@@ -103,9 +103,7 @@ def indexed_population(
         several = getattr(dataset, "__getitems__", None)
         return loader.collate_fn(several(indices.tolist()) if several else [dataset[i] for i in indices.tolist()])
 
-    keeps_order = (
-        loader.collate_fn is default_collate if isinstance(loader, DataLoader) else loader._resident is not None
-    )
+    keeps_order = loader.collate_fn is default_collate if isinstance(loader, DataLoader) else loader.keeps_order
     if (sampler := stratified_sampler(loader)) is not None:
         return Population(sampler.classes, fetch, sampler.class_weights.tolist(), keeps_order=keeps_order)
 

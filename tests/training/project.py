@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import Dataset, TensorDataset
 
-from lightning_ssag import StratifiedBatchSampler
+from lightning_ssag import StratifiedBatchSampler, StratifiedClassDataModule, StratifiedOptimization
 
 SIZES = (12, 8, 4)
 WEIGHTS = [size / sum(SIZES) for size in SIZES]
@@ -68,6 +68,16 @@ def trainer(*callbacks, build=Trainer, **options):
     saves = any(type(callback).__name__ == "ModelCheckpoint" for callback in callbacks)
     length = {} if "max_steps" in options else {"max_epochs": 2}
     return build(callbacks=list(callbacks), accelerator="cpu", enable_checkpointing=saves, **QUIET | length | options)
+
+
+def data(dataset=None, **options):
+    return StratifiedClassDataModule(dataset or blobs(), **{"batch_size": 4} | options)
+
+
+def fit(module, datamodule=None, *callbacks, settings=None, **options):
+    fitter = trainer(StratifiedOptimization(**{"direction": "average"} | (settings or {})), *callbacks, **options)
+    fitter.fit(module, datamodule or data())
+    return fitter
 
 
 def scheduled(dataset=None, batch_size=4, epochs=2, **options):

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset, Subset
 from lightning_ssag import SAGA, SSAG, SSAGClassifier, StratifiedOptimization
 from lightning_ssag.training.labelled_feed import LabelledFeed
 from tests.training.project import Project, assert_same_weights, blobs, network, reference, sgd, trainer
-from tests.training.test_callback import OldImports
+from tests.training.test_callback_trainer import OldImports
 
 EQUAL = [1 / 3] * 3
 STARTS = (0, 12, 20)
