@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from lightning_ssag.optim.base import Scalar, add_scaled
 from lightning_ssag.optim.shards import local
-from lightning_ssag.optim.table import Slot
+from lightning_ssag.optim.table import Shares, Slot
 from lightning_ssag.optim.tabled import Plan, TableOptimizer
 
 FEEDBACK = 1 / 3
@@ -36,8 +37,17 @@ class DampedSSAG(TableOptimizer):
     The other arguments are those of `SSAG`.
     """
 
-    def __init__(self, *args: Any, rms: bool = False, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.1,
+        num_strata: int | None = None,
+        weights: Shares | None = None,
+        *args: Any,
+        rms: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(params, lr, num_strata, weights, *args, **kwargs)
         if rms and (self.prox is not None or any(group["l1"] for group in self.param_groups)):
             raise ValueError("A proximal step (l1 or prox) is not right after scaling. Set rms=False.")
         self.rms = rms

@@ -4,10 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from lightning_ssag.optim.base import add_scaled
 from lightning_ssag.optim.shards import local, sum_over_shares
-from lightning_ssag.optim.table import Slot
+from lightning_ssag.optim.table import Shares, Slot
 from lightning_ssag.optim.tabled import Plan, TableOptimizer
 
 
@@ -27,8 +28,17 @@ class SAGA(TableOptimizer):
     Reference: Defazio, Bach and Lacoste-Julien, 2014.
     """
 
-    def __init__(self, *args: Any, adaptive: bool = False, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.1,
+        num_strata: int | None = None,
+        weights: Shares | None = None,
+        *args: Any,
+        adaptive: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(params, lr, num_strata, weights, *args, **kwargs)
         self.adaptive = adaptive
         self.squared_changes: Tensor | None = None  # of this rank's share
 

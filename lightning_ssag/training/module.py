@@ -22,7 +22,7 @@ from lightning_ssag.training.feeds import find_feed
 from lightning_ssag.training.hyperparameters import plain_values, save_plain_hyperparameters
 from lightning_ssag.training.methods import DEFAULT_SAMPLING, TABLE_METHODS, Method, build_optimizer, check_method
 from lightning_ssag.training.padding import without_padding
-from lightning_ssag.training.preflight import check_run
+from lightning_ssag.training.preflight import check_run, refuse_trainer_settings
 from lightning_ssag.training.schedulers import LinearDecay, planned_updates
 from lightning_ssag.training.sharding import gather_for_loss, reshard
 from lightning_ssag.training.strategies import check_predictions, prepare_strategy
@@ -144,6 +144,10 @@ class SSAGModule(LightningModule):
     def setup(self, stage: str) -> None:
         if self._trainer is not None:
             prepare_strategy(self.trainer)
+
+    def configure_callbacks(self) -> Any:
+        refuse_trainer_settings(self.trainer)  # the one hook that runs before Lightning's own, less helpful, refusal
+        return []
 
     def configure_optimizers(self) -> Any:
         prepare_strategy(self.trainer)  # a subclass's `setup` may not have called this class's

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.model_helpers import is_overridden
@@ -17,6 +17,15 @@ if TYPE_CHECKING:
     from lightning_ssag.training.module import SSAGModule
 
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+
+
+def refuse_trainer_settings(trainer: Trainer) -> None:
+    for name, is_set in (
+        ("gradient_clip_val", trainer.gradient_clip_val),
+        ("accumulate_grad_batches", trainer.accumulate_grad_batches != 1),
+    ):
+        if is_set:
+            raise ValueError(f"An SSAGModule does this itself: move {name} from the Trainer to the module.")
 
 
 def check_run(module: "SSAGModule", feed: Feed) -> None:

@@ -150,6 +150,8 @@ def test_only_the_named_parameters_get_rows():
         ({"data": {"sampling": "class"}, "method": "svrg"}, "needs mixed batches"),
         ({"data": {"sampling": "mixed"}, "method": "fgd"}, "sampling unset"),
         ({"data": {"order": "adaptive"}}, "needs SAGA"),
+        ({"options": {"gradient_clip_val": 1.0}}, "move gradient_clip_val from the Trainer"),
+        ({"options": {"accumulate_grad_batches": 2}}, "move accumulate_grad_batches from the Trainer"),
         ({"options": {"max_epochs": -1}, "lr_decay": 0.5}, "length of the run"),
     ],
 )
