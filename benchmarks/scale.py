@@ -20,14 +20,14 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import ModelParallelStrategy
 from torch.distributed.fsdp import fully_shard
-from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.models import resnet18
 
+from benchmarks.speed import PlainModule
 from lightning_ssag import (
     MLP,
     MNISTDataModule,
@@ -98,20 +98,6 @@ def print_table(header, rows):
 
 def gigabytes(size):
     return f"{size / 1e9:.2f} GB"
-
-
-class PlainModule(LightningModule):
-    def __init__(self, network):
-        super().__init__()
-        self.network = network
-
-    def training_step(self, batch, batch_idx):
-        loss = cross_entropy(self.network(batch[0]), batch[1])
-        self.log("train/loss", loss)
-        return loss
-
-    def configure_optimizers(self):
-        return torch.optim.SGD(self.parameters(), lr=1e-3, momentum=0.9)
 
 
 class Turns(Callback):

@@ -33,9 +33,9 @@ def now():
 
 
 class PlainModule(LightningModule):
-    def __init__(self):
+    def __init__(self, network):
         super().__init__()
-        self.network = MLP()
+        self.network = network
 
     def training_step(self, batch, batch_idx):
         loss = cross_entropy(self.network(batch[0]), batch[1])
@@ -91,7 +91,7 @@ def report_updates():
     for size in (1, 20, 64):
         seconds = medians(
             [
-                lambda n=size: fit_seconds(PlainModule(), train_dataloaders=DataLoader(dataset, n, shuffle=True)),
+                lambda n=size: fit_seconds(PlainModule(MLP()), train_dataloaders=DataLoader(dataset, n, shuffle=True)),
                 lambda n=size: ssag_seconds(dataset, n, block_size=1),
                 lambda n=size: ssag_seconds(dataset, n, block_size=100),
                 lambda n=size: ssag_seconds(dataset, n, block_size=100, compile=True),
@@ -126,9 +126,8 @@ def report_step():
             # The table is summed afresh less often than a round lasts, so add each step's share of that.
             own += step_seconds(lambda _, o=ours: o.table.sum_afresh(), 1) / ours.table.summing_interval
             size = sum(param.numel() for param in params)
-            print(
-                f"| {size / 1e6:.0f}M | {num_strata} | {theirs * 1e3:.2f} ms | {own * 1e3:.2f} ms | {own / theirs:.2f} |"
-            )
+            times = f"{theirs * 1e3:.2f} ms | {own * 1e3:.2f} ms"
+            print(f"| {size / 1e6:.0f}M | {num_strata} | {times} | {own / theirs:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
