@@ -22,7 +22,7 @@ BUILT_IN: dict[str, Settings] = {
     "damped_rms": _rule("damped_rms"),
     "saga": _rule("saga"),
     "sag": _rule("sag"),
-    "svrg": _rule("svrg"),
+    "svrg": {**_rule("svrg"), "model.gradient_clip_val": None},  # clipping would undo its correction
     "sgd": _rule("sgd"),
     "momentum": _rule("sgd", 0.9),
     "momentum_0.99": _rule("sgd", 0.99),

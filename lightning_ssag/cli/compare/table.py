@@ -51,7 +51,7 @@ def as_text(comparison: Comparison) -> str:
         lines[-1].append(note_on(row))
     seeds, steps = max(len(row.runs) for row in rows), max(len(row.trials) for row in rows)
     remarks = [
-        f"Budget: {comparison.budget:,} gradient evaluations, or {comparison.budget / comparison.train_size:.3g} "
+        f"Budget: {comparison.budget:,} gradient evaluations, or {comparison.budget / comparison.train_size:,.2f} "
         f"passes. Step sizes tried for each method: {steps}, judged by the {comparison.mode} of {comparison.monitor}.",
         f"Seeds: {seeds}. Figures are the mean ± standard deviation at the end of training.",
         *(f"{row.method}: {row.obstacle.message}" for row in rows if row.obstacle),
