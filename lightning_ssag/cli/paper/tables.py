@@ -65,10 +65,10 @@ def _by_pass(runs: Sequence[Run]) -> Lines:
 
 
 def _accuracy_after(run: Run, passes: int) -> str:
-    """A measured value only: blank if the run did not validate within a few percent of that point."""
+    """A measured value only: blank if the run did not validate within 6% of that point."""
     if passes == run.job.get("trainer.max_epochs"):
         return _percent(run, "test/accuracy")
-    near = np.flatnonzero(np.isclose(run.passes, passes, rtol=0.03))
+    near = np.flatnonzero(np.isclose(run.passes, passes, rtol=0.06))
     if not len(near):
         return ""
     nearest = min(near, key=lambda index: abs(run.passes[index] - passes))
