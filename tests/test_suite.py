@@ -39,9 +39,9 @@ def test_an_unknown_problem_is_refused(capsys):
     assert "Choose among: runs" in capsys.readouterr().err
 
 
-def test_every_comparison_has_all_peers():
-    for name in PROBLEMS.keys() - {"ablation"}:
-        assert {"damped", *PEERS} <= PROBLEMS[name].steps.keys()
+def test_every_target_is_held_against_all_peers():
+    for problem in PROBLEMS.values():
+        assert problem.target is None or {"damped", *PEERS} <= problem.steps.keys()
 
 
 def test_the_optimum_is_that_of_scikit_learn(root):

@@ -44,8 +44,9 @@ def _digits(**init_args: Any) -> dict[str, Any]:
     return _part("benchmarks.suite.data.Digits", **init_args)
 
 
-def _steps(*middles: float) -> dict[str, float]:
-    return dict(zip((*OURS, *PEERS), middles, strict=True))
+def _steps(*middles: float | None) -> dict[str, float]:
+    """In the order of `OURS` and `PEERS`. None leaves a method out."""
+    return {name: lr for name, lr in zip((*OURS, *PEERS), middles, strict=True) if lr is not None}
 
 
 _SMALL_NETWORK = _classifier("MLP", inputs=784)
@@ -63,7 +64,9 @@ _RUNS = Problem(
 )
 
 
-def _on_sources(title: str, head_each: bool, plain: dict[str, float], reweighted: dict[str, float]) -> Problem:
+def _on_sources(
+    title: str, head_each: bool, plain: dict[str, float], reweighted: dict[str, float], seeds: int = 5
+) -> Problem:
     return Problem(
         title,
         _part("benchmarks.suite.sources.SourceClassifier", head_each=head_each),
@@ -72,6 +75,7 @@ def _on_sources(title: str, head_each: bool, plain: dict[str, float], reweighted
         {**plain, **{f"{name}+reweighted": lr for name, lr in reweighted.items()}},
         {"reweighted": {"model.reweighted": True}},
         score="worst_accuracy",
+        seeds=seeds,
         target=3,
     )
 
@@ -87,8 +91,9 @@ PROBLEMS = {
     "sources_head_each": _on_sources(
         "Four sources, a head each",
         head_each=True,
-        plain=_steps(0.4, 1.2e-3, 0.05, 0.3, 0.03, 2e-3, 3e-3),
-        reweighted=dict(zip(PEERS, (0.1, 0.012, 1e-3, 3e-3), strict=True)),
+        plain=_steps(0.4, 1.2e-3, None, 0.3, 0.03, 2e-3, 3e-3),
+        reweighted={"momentum": 0.012, "adam": 3e-3},
+        seeds=3,
     ),
     "probe": Problem(
         "A convex probe on frozen features",
@@ -124,13 +129,18 @@ PROBLEMS = {
         "MNIST with a 100:1 long tail",
         _SMALL_NETWORK,
         _digits(batch_size=20, long_tail=100, objective="balanced"),
-        6000,
-        _steps(0.15, 1e-3, 0.05, 0.15, 0.014, 1e-3, 1e-3),
+        3000,
+        _steps(0.15, 1e-3, 0.1, 0.15, 0.014, 1e-3, 1e-3),
         score="balanced_accuracy",
         target=0,
     ),
     "shuffled_runs": replace(
-        _RUNS, title="MNIST in runs, shuffled order", data=_digits(**_IN_RUNS, order="shuffled"), target=None
+        _RUNS,
+        title="MNIST in runs, shuffled order",
+        data=_digits(**_IN_RUNS, order="shuffled"),
+        steps={"damped": 0.05, "momentum": 1.3e-3, "adam": 3e-4},  # the two best peers of `runs`
+        seeds=3,
+        target=None,
     ),
     "ablation": Problem(
         "MNIST in runs, with a part of the rule taken out",
@@ -145,7 +155,7 @@ PROBLEMS = {
         "MNIST, CNN",
         _part("lightning_ssag.SSAGClassifier", network=_part("benchmarks.suite.models.NarrowCNN")),
         _digits(batch_size=20, eval_batch_size=250),
-        3000,
+        2000,
         _steps(0.1, 3e-3, 0.05, 0.15, 0.015, 1e-3, 4e-3),
         seeds=3,
         target=-0.1,
@@ -154,7 +164,7 @@ PROBLEMS = {
         "Letters in runs of one class",
         _LETTER_NETWORK,
         _part("benchmarks.suite.data.Letters", **_IN_RUNS),
-        7800,  # 15 rounds of the classes, as on MNIST
+        5200,  # ten rounds of the classes
         {name: 2 * lr for name, lr in _RUNS.steps.items()},
         reads_mnist=False,
     ),
