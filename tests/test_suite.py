@@ -23,10 +23,12 @@ def made_up_letters(tmp_path, monkeypatch):
     monkeypatch.setattr(data, "letters_file", lambda: tmp_path / "letter.dat")
 
 
-def test_the_quick_mode_runs_every_problem(root, made_up_letters, tmp_path, capsys):
-    main(["--quick", "--root", str(root), "--folder", str(tmp_path)])
+def test_the_quick_mode_runs_every_kind_of_problem(root, made_up_letters, tmp_path, capsys):
+    repeats = {"mixed", "shuffled_runs", "sources_one_head", "whole_classes", "letters_mixed"}  # of another's parts
+    names = [name for name in PROBLEMS if name not in repeats]
+    main(["--quick", "--root", str(root), "--folder", str(tmp_path), *names])
     printed = capsys.readouterr().out
-    summaries = {name: running.load_summary(tmp_path / "quick" / name) for name in PROBLEMS}
+    summaries = {name: running.load_summary(tmp_path / "quick" / name) for name in names}
     for name, summary in summaries.items():
         assert f"## {PROBLEMS[name].title}\n" in printed
         assert [np.isfinite(report.figures(PROBLEMS[name], row)).tolist() for row in summary.values()] == [[True]] * 2

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         save_summary(summary, folder / name)
         print(f"## {problem.title}", report.table(problem, summary), sep="\n\n", end="\n\n")
         print(*report.verdicts(problem, summary), "", sep="\n", flush=True)
-    saved = [(problem, summary) for name, problem in PROBLEMS.items() if (summary := load_summary(folder / name))]
+    saved = [(problem, kept) for name, problem in PROBLEMS.items() if (kept := load_summary(folder / name))]
     report.draw_leads(saved, folder / "results.png")
 
 

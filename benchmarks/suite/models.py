@@ -13,7 +13,7 @@ from lightning_ssag.optim import damped
 class NarrowCNN(SmallCNN):
     def __init__(self) -> None:
         super().__init__(image_size=28, width=8)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]  # pooling is faster so on a CPU
+        self.to(memory_format=torch.channels_last)  # pooling is faster so on a CPU
 
 
 class Ablated(SSAGClassifier):
