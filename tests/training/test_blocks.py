@@ -30,7 +30,7 @@ def fit(block_size, data=None, options=None, callbacks=(), module_class=SSAGClas
         {"method": "saga", "data": {"order": "adaptive"}},
         {"method": "sgd_ss", "data": {"sampling": "neyman"}},
         {"accumulate_grad_batches": 2, "gradient_clip_val": 0.1},
-        {"data": {"train": Augmented(), "batch_size": 5}},
+        pytest.param({"data": {"train": Augmented(), "batch_size": 5}}, id="augmented"),
         {"options": {"precision": "bf16-mixed"}},
         {"options": {"precision": "64-true"}},
         {"options": {"max_steps": 11}},
