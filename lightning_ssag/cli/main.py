@@ -72,7 +72,4 @@ def _describe(error: Exception) -> str:
         return f"The network does not fit the data: {text}\nMake model.network's inputs match the data's samples."
     if "Error(s) in loading state_dict" in text:
         return f"The checkpoint is another network's. Leave model.network as it was in training.\n{text}"
-    if "is not supported for manual optimization" in text:
-        key = "gradient_clip_val" if "clip" in text else "accumulate_grad_batches"
-        return f"The Trainer's {key} does not reach a model that steps its own optimizer. Use --model.{key} instead."
     return f"{text or type(error).__name__}\nSet {_TRACEBACK_SWITCH}=1 to see where this came from."

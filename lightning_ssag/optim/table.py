@@ -48,7 +48,7 @@ class Slot(NamedTuple):
         """G_j = value. Returns the new Σ w_j G_j, which the caller must not change."""
         row, total = self
         add_scaled(total, row, -weight)
-        stored = value.to(row.dtype)
+        stored = value if value.dtype == row.dtype else value.to(row.dtype)
         row.copy_(stored)
         return add_scaled(total, stored, weight)
 

@@ -81,14 +81,18 @@ class TableOptimizer(DirectionOptimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with torch.no_grad():
-            index = self._take_stratum(stratum)
-            if stratum is None and all(param.grad is None for param in self._parameters()):
-                return loss  # Lightning steps even when training_step has skipped the batch
-            gradients = self.gradients()
-            self.apply(self.plan(index), gradients)
-            self.table.sum_afresh_if_due()
+        index = self._take_stratum(stratum)
+        # Lightning steps even when training_step has skipped the batch.
+        if stratum is not None or any(param.grad is not None for param in self._parameters()):
+            self.update(index)
         return loss
+
+    def update(self, stratum: int) -> None:
+        """The work of `step`, without its hooks and its mark for the profiler, which cost a tenth of a small update."""
+        with torch.no_grad():
+            gradients = self.gradients()
+            self.apply(self.plan(stratum), gradients)
+            self.table.sum_afresh_if_due()
 
     def prefetch(self, stratum: int) -> None:
         """With `table_device="cpu"`, call this before a batch's forward pass, and its row travels meanwhile."""

@@ -57,8 +57,8 @@ def _sgd_update(owner: "Compiled", batch: Any, numbers: Tensor) -> tuple[Tensor]
     return (loss,)
 
 
-def _is_plain_sgd(optimizer: Optimizer, module: "SSAGModule") -> bool:
-    if type(optimizer) is not torch.optim.SGD or len(optimizer.param_groups) > 1 or module.l1 or module.prox:
+def _is_plain_sgd(optimizer: Optimizer) -> bool:
+    if type(optimizer) is not torch.optim.SGD or len(optimizer.param_groups) > 1:
         return False
     return not optimizer.param_groups[0]["momentum"] and not optimizer.param_groups[0]["maximize"]
 
@@ -87,7 +87,7 @@ class Compiled:
         self._number_like = param.new_empty(0, dtype=torch.promote_types(param.dtype, torch.float32))
         log.info("Compiling the updates. That can take a minute the first time.")
 
-    def start_block(self, infos: Sequence[BatchInfo]) -> None:
+    def start_block(self, infos: Sequence[BatchInfo], may_fuse: bool) -> None:
         """Call this after the block's first update, which shows what has a gradient and gives the table its rows."""
         self._gradients.recheck()
         self._update.recheck()
@@ -102,9 +102,9 @@ class Compiled:
         if isinstance(optimizer, TableOptimizer):
             fusable = optimizer.table.device is None and not getattr(optimizer, "adaptive", False)
         else:
-            fusable = _is_plain_sgd(optimizer, self.loss.module)
+            fusable = _is_plain_sgd(optimizer)
         steps_all = set(self.params.values()) <= {param for group in self.groups for param in group["params"]}
-        self._fuses = fusable and steps_all and all(info.opens and info.closes for info in infos)
+        self._fuses = may_fuse and fusable and steps_all and all(info.opens and info.closes for info in infos)
 
     def update(self, batch: Any, info: BatchInfo) -> Tensor | None:
         """Make a whole update and return its loss, or return None and do nothing."""

@@ -55,10 +55,13 @@ def build_optimizer(module: "SSAGModule") -> Optimizer:
     optimizer = _build(module)
     if module.gradient_clip_val:
         # In the step itself, since by then a GradScaler has unscaled the gradients.
-        optimizer.register_step_pre_hook(
-            lambda *_: module.clip([param.grad for param in module.parameters() if param.grad is not None])
-        )
+        optimizer.register_step_pre_hook(lambda *_: clip_parameters(module))
     return optimizer
+
+
+def clip_parameters(module: "SSAGModule") -> None:
+    if module.gradient_clip_val:
+        module.clip([param.grad for param in module.parameters() if param.grad is not None])
 
 
 def _build(module: "SSAGModule") -> Optimizer:

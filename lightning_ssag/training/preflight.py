@@ -25,7 +25,7 @@ def refuse_trainer_settings(trainer: Trainer) -> None:
         ("accumulate_grad_batches", trainer.accumulate_grad_batches != 1),
     ):
         if is_set:
-            raise ValueError(f"An SSAGModule does this itself: move {name} from the Trainer to the module.")
+            raise ValueError(f"An SSAGModule does this itself: move {name} from the Trainer to it (--model.{name}).")
 
 
 def check_run(module: "SSAGModule", feed: Feed) -> None:

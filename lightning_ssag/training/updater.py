@@ -15,6 +15,7 @@ from lightning_ssag.optim import SVRG
 from lightning_ssag.optim.tabled import TableOptimizer
 from lightning_ssag.training.compiled import Compiled
 from lightning_ssag.training.feeds import Feed, LoaderFeed, ends_epoch
+from lightning_ssag.training.methods import clip_parameters
 from lightning_ssag.training.neyman import adapt_allocation
 from lightning_ssag.training.schedulers import SchedulerClock
 from lightning_ssag.training.sharding import sharded_modules
@@ -34,7 +35,7 @@ class Updater:
         self.module, self.feed, self.trainer = module, feed, module.trainer
         self.optimizer = self.trainer.optimizers[0]
         self.clock = SchedulerClock(self.trainer, module.scheduler_interval, module.scheduler_monitor)
-        self.inside_update = False
+        self.inside_update = self._step_is_watched = False
         self._scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         self._sharded = sharded_modules(module)
         self._prefetches = isinstance(self.optimizer, TableOptimizer) and self.optimizer.table.device is not None
@@ -84,10 +85,17 @@ class Updater:
         for batch, info in zip(batches, infos, strict=True):
             losses.append(self._train_on(batch, info, direct))
             if not direct and self._may_go_direct and info.closes:
-                direct = True
+                direct, self._step_is_watched = True, self._has_step_hooks()
                 if self._compiled is not None:
-                    self._compiled.start_block(infos)
+                    self._compiled.start_block(infos, may_fuse=not self._step_is_watched)
         return torch.stack(losses).mean()
+
+    def _has_step_hooks(self) -> bool:
+        """Whether anything but our own clipping must see each call of the optimizer's `step`."""
+        optimizer = self.optimizer
+        hooks = len(optimizer._optimizer_step_pre_hooks) + len(optimizer._optimizer_step_post_hooks)
+        is_stock = type(optimizer).__module__.startswith(("lightning_ssag.", "torch."))
+        return hooks > bool(self.module.gradient_clip_val) or not is_stock
 
     def _train_on(self, batch: Any, info: BatchInfo, direct: bool) -> Tensor:
         if direct and self._compiled is not None and (loss := self._compiled.update(batch, info)) is not None:
@@ -96,7 +104,9 @@ class Updater:
             self.clock.after_update()
             return loss
         if info.opens:
-            self.optimizer.zero_grad()
+            for group in self.optimizer.param_groups:  # as zero_grad, without its mark for the profiler
+                for param in group["params"]:
+                    param.grad = None
             if self._prefetches:
                 self.optimizer.prefetch(info.stratum)  # type: ignore[attr-defined]
         if isinstance(self.optimizer, SVRG):
@@ -129,7 +139,11 @@ class Updater:
         arguments: dict[str, Any] = {"stratum": stratum} if isinstance(self.optimizer, TableOptimizer) else {}
         scale = None if self._scaler is None else self._scaler.get_scale()
         if direct:
-            self.optimizer.step(**arguments)
+            if isinstance(self.optimizer, TableOptimizer) and not self._step_is_watched:
+                clip_parameters(self.module)
+                self.optimizer.update(stratum)
+            else:
+                self.optimizer.step(**arguments)
             self._count_direct_update()
         else:
             self.module.optimizers().step(**arguments)  # type: ignore[union-attr]

@@ -67,6 +67,18 @@ def test_a_users_gradient_hook_sees_every_update_of_a_block():
     assert_same_weights(fit(4, callbacks=[Halve()], lr=0.04), fit(1), tolerance=1e-6)
 
 
+@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("method", ["ssag", "sgd"])
+def test_a_users_step_hook_sees_every_update_of_a_block(method, compile, traced_but_not_built):
+    steps = []
+
+    class Counts(Callback):
+        def on_train_start(self, trainer, module):
+            trainer.optimizers[0].register_step_post_hook(lambda *_: steps.append(1))
+
+    assert fit(4, callbacks=[Counts()], method=method, compile=compile).global_step == len(steps) == 18
+
+
 def test_a_transfer_hook_that_would_miss_batches_is_refused():
     class Scales(SSAGClassifier):
         def on_after_batch_transfer(self, batch, dataloader_idx):
