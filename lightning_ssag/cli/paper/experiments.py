@@ -14,9 +14,7 @@ from lightning_ssag.training.module import SSAGModule
 
 EXPERIMENTS = (
     "table1_ssag",
-    "table1_ssag_small_steps",
     "table1_sgd",
-    "table1_sgd_small_steps",
     "table1_sag",
     "batch_size",
     "steps_at_batch_10",

@@ -20,7 +20,7 @@ PAPER_TABLE_2 = {  # the digits 0 to 9, and then all
     "ssag": (96.53, 96.92, 89.44, 87.62, 93.28, 86.10, 91.65, 87.94, 89.32, 89.00, 90.88),
     "sgd": (91.73, 88.90, 59.21, 76.93, 43.48, 82.74, 86.85, 57.20, 60.37, 88.60, 73.63),
 }
-TABLE_1 = ("table1_ssag", "table1_ssag_small_steps", "table1_sgd", "table1_sgd_small_steps", "table1_sag")
+TABLE_1 = ("table1_ssag", "table1_sgd", "table1_sag")
 USUAL_LR = 0.1
 _EARLY_PASSES = (3, 12, 27, 75)  # runs of 12, 75 and 300 passes all validate at these
 
