@@ -1,14 +1,15 @@
 """From indices to collated batches."""
 
 import random
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Subset, TensorDataset, default_collate
+
+from lightning_ssag.randomness import forked_randomness
 
 Collate = Callable[[list[Any]], Any]
 
@@ -57,20 +58,9 @@ class BatchReader(Dataset):
 
     def __getitem__(self, request: tuple[list[int], int]) -> Any:
         indices, seed = request
-        with _seeded(seed):
+        with forked_randomness(torch.device("cpu")):
+            torch.default_generator.manual_seed(seed)
+            np.random.seed(seed)
+            random.seed(seed)
             read_all = getattr(self._dataset, "__getitems__", None)
             return self._collate(read_all(indices) if read_all else [self._dataset[index] for index in indices])
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
-    torch.default_generator.manual_seed(seed)
-    np.random.seed(seed)
-    random.seed(seed)
-    try:
-        yield
-    finally:
-        torch.set_rng_state(states[0])
-        np.random.set_state(states[1])
-        random.setstate(states[2])

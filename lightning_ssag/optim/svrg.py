@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from lightning_ssag.optim.base import DirectionOptimizer, Prox
+from lightning_ssag.randomness import forked_randomness
 
 
 class SVRG(DirectionOptimizer):
@@ -17,7 +18,7 @@ class SVRG(DirectionOptimizer):
         W = prox(W − lr·(φ(W) − φ(W̃) + ∇J(W̃) + weight_decay·W))
 
     Call `snapshot` before the first update, and again every so often. Both gradients of an update see the same random
-    numbers, and only φ(W) moves the buffers.
+    numbers from the global generators of torch, NumPy and Python, and only φ(W) moves the buffers.
 
     Args:
         buffers: The model's buffers, `model.buffers()`, if it has any that change, such as BatchNorm's statistics.
@@ -107,12 +108,10 @@ class SVRG(DirectionOptimizer):
         params = self._parameters()
         gradients = [param.grad for param in params]
         buffers = [buffer.clone() for buffer in self.buffers]
-        device = params[0].device
         for param in params:
             param.grad = None
         try:
-            on_cpu = device.type in ("cpu", "meta")
-            with torch.random.fork_rng([] if on_cpu else [device], device_type="cpu" if on_cpu else device.type):
+            with forked_randomness(params[0].device):
                 yield
         finally:
             for param, gradient in zip(params, gradients, strict=True):

@@ -14,6 +14,7 @@ import torch.distributed as dist
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from lightning_ssag.data.compat import overrides
 from lightning_ssag.training.module import SSAGModule
 from lightning_ssag.training.probe_samples import (
     OWN_FUNCTION,
@@ -93,7 +94,7 @@ class Prober:
 
     def population(self, source: Any) -> Population:
         """The samples of an indexed loader, or of a reservoir of batches that are on the device already."""
-        with self._no_trace(), isolated(self._module, self._module.device), torch.no_grad():
+        with self._no_logging(), isolated(self._module, self._module.device), torch.no_grad():
             if isinstance(source, BatchReservoir):
                 return source.population(self._labels)
             size = self._chunk_size or getattr(source, "batch_size", None) or 32
@@ -120,7 +121,7 @@ class Prober:
                 _reseed(self._module.device, (*seed, rank))
             return self._loss(population.fetch(positions))
 
-        with self._no_trace():
+        with self._no_logging():
             measurement = measure(
                 self._module,
                 loss_of,
@@ -139,9 +140,8 @@ class Prober:
         return Probe(measurement, population.classes.names, weights, len(population.classes.ids) * population.scale)
 
     @contextmanager
-    def _no_trace(self) -> Iterator[None]:
-        """What `isolated` does not know of: the random state that transforms draw from, and `self.log`."""
-        python_state, numpy_state = random.getstate(), np.random.get_state()
+    def _no_logging(self) -> Iterator[None]:
+        """`self.log` is the one trace that `isolated` does not know of."""
         attributes = vars(self._module)
         own_log = {"log": attributes["log"]} if "log" in attributes else {}
         attributes["log"] = lambda *args, **kwargs: None
@@ -150,8 +150,6 @@ class Prober:
         finally:
             del attributes["log"]
             attributes.update(own_log)
-            random.setstate(python_state)
-            np.random.set_state(numpy_state)
 
     def _loss(self, batch: Any) -> Tensor:
         module = self._module
@@ -192,10 +190,7 @@ class Prober:
 
     def _hook(self, name: str) -> Callable[..., Any]:
         """As in Lightning, the data module's hook if it overrides it, else the module's."""
-        hook = getattr(self._datamodule, name, None)
-        if hook is None or getattr(hook, "__qualname__", "").startswith("DataHooks."):
-            return getattr(self._module, name)
-        return hook
+        return getattr(self._datamodule if overrides(self._datamodule, name) else self._module, name)
 
 
 def sum_over_ranks(tensor: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The updates of one run of an SSAGModule: backward passes, the step, and what comes between epochs."""
 
+import copy
+from collections import UserDict
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -114,7 +116,7 @@ class Updater:
                 self.optimizer.snapshot(lambda: self._backward_over_all_samples(direct))
             with self.optimizer.at_snapshot():
                 # Exchanged at once: it is part of the optimizer's state, of which a checkpoint has one rank's.
-                self._backward(batch, info._replace(closes=True), direct)
+                self._backward(_copy_of(batch), info._replace(closes=True), direct)
         loss = self._backward(batch, info, direct)
         self.inside_update = not info.closes
         if info.closes:
@@ -170,3 +172,18 @@ class Updater:
                 loader.fetch(indices, seed=int(indices[0]) + self.trainer.global_step)
             )
             self._backward(batch, info, direct)
+
+
+def _copy_of(batch: Any) -> Any:
+    """For a batch that `loss` sees twice, and may change. A deep copy would take a view's whole storage along."""
+    if isinstance(batch, Tensor):
+        return batch.clone()
+    if type(batch) in (list, tuple):
+        return type(batch)(map(_copy_of, batch))
+    if isinstance(batch, tuple) and hasattr(batch, "_make"):
+        return batch._make(map(_copy_of, batch))
+    if isinstance(batch, dict | UserDict):
+        twin = copy.copy(batch)
+        twin.update({key: _copy_of(part) for key, part in batch.items()})
+        return twin
+    return batch

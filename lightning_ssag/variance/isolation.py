@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from lightning_ssag.randomness import forked_randomness
+
 _BOOKKEEPING = frozenset(vars(nn.Module())) - {"_buffers"}
 
 
@@ -21,9 +23,8 @@ def isolated(module: nn.Module, device: torch.device) -> Iterator[None]:
     Raises:
         ValueError: If a BatchNorm layer has no running statistics.
     """
-    accelerators = [] if device.type in ("cpu", "meta") else [device]
     with ExitStack() as stack:
-        stack.enter_context(torch.random.fork_rng(accelerators, device_type=device.type if accelerators else "cpu"))
+        stack.enter_context(forked_randomness(device))
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
         if "torch._dynamo" in sys.modules:  # else nothing is compiled, and importing it takes seconds

@@ -1,5 +1,7 @@
 import copy
+import random
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -136,6 +138,15 @@ def test_under_autocast():
 def test_half_precision_is_summed_in_single():
     network, (inputs, labels) = chain(linear()).bfloat16(), samples(VECTOR)
     assert_exact(network, loss_of_any_label, inputs.bfloat16(), labels, rel=0.03)
+
+
+def test_leaves_the_generators_of_python_and_numpy_as_they_were():
+    def mixed_up(outputs, labels):
+        return F.cross_entropy(outputs, labels) * (random.random() + np.random.rand())
+
+    before = random.getstate(), np.random.get_state()
+    gradient_variance(nn.Linear(2, 2), mixed_up, torch.randn(4, 2), [0, 1, 0, 1])
+    np.testing.assert_equal((random.getstate(), np.random.get_state()), before)
 
 
 def test_leaves_no_trace_and_uses_running_statistics():
