@@ -33,7 +33,7 @@ else:
         on_after_batch_transfer = _HookOfTrainersPackage()
 
 
-def overrides(module: object, hook: str) -> bool:
-    """Whether a LightningModule of either package has a hook of its own."""
-    home = getattr(getattr(module, hook, None), "__module__", None)
+def overrides(owner: object, hook: str) -> bool:
+    """Whether a LightningModule or a data module of either package has a hook of its own."""
+    home = getattr(getattr(owner, hook, None), "__module__", None)
     return home is not None and not home.startswith(("lightning.pytorch.core.", "pytorch_lightning.core."))

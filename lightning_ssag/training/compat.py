@@ -4,18 +4,13 @@ from typing import TYPE_CHECKING
 
 import lightning.pytorch
 
-try:
-    import pytorch_lightning
-except ImportError:
-    _BASES: tuple[type, ...] = (lightning.pytorch.Callback,)
-else:
-    _BASES = (lightning.pytorch.Callback, pytorch_lightning.Callback)
+from lightning_ssag.data.compat import pytorch_lightning
 
-if TYPE_CHECKING:
+if TYPE_CHECKING or pytorch_lightning is None:
     Callback = lightning.pytorch.Callback
 else:
 
-    class Callback(*_BASES):
+    class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):
         """A callback that either Trainer accepts."""
 
 

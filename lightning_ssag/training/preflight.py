@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities import rank_zero_warn
-from lightning.pytorch.utilities.model_helpers import is_overridden
 
+from lightning_ssag.data.compat import overrides
 from lightning_ssag.optim import SVRG
 from lightning_ssag.optim.tabled import TableOptimizer
 from lightning_ssag.training.batch_norm import refuse_batch_norm
@@ -20,6 +20,8 @@ _TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_a
 
 
 def refuse_trainer_settings(trainer: Trainer) -> None:
+    if trainer.state.fn != "fit":
+        return
     for name, is_set in (
         ("gradient_clip_val", trainer.gradient_clip_val),
         ("accumulate_grad_batches", trainer.accumulate_grad_batches != 1),
@@ -65,10 +67,9 @@ def _check_sampling(module: "SSAGModule", feed: Feed, has_table: bool) -> None:
 
 
 def _refuse_transfer_hooks(module: "SSAGModule") -> None:
-    owners = ((module, LightningModule), (module.trainer.datamodule, LightningDataModule))  # type: ignore[attr-defined]
-    for owner, base in owners:
+    for owner in (module, module.trainer.datamodule):  # type: ignore[attr-defined]
         for hook in _TRANSFER_HOOKS:
-            if is_overridden(hook, owner, base):
+            if overrides(owner, hook):
                 raise ValueError(
                     f"{type(owner).__name__}.{hook} would miss some batches, because blocks, SVRG and Neyman "
                     "allocation bring their own. Move that work into loss(batch)."
@@ -76,15 +77,13 @@ def _refuse_transfer_hooks(module: "SSAGModule") -> None:
 
 
 def _check_checkpoint_times(saver: ModelCheckpoint, block_size: int) -> None:
-    # ModelCheckpoint shows its settings in its state key, and nowhere else in public.
-    settings = saver.state_key
-    if "'train_time_interval': None" not in settings:
+    # In public these settings show only as text in `state_key`, which a subclass may replace.
+    if saver._train_time_interval is not None:
         raise ValueError(
             "Under manual optimization, ModelCheckpoint(train_time_interval=...) never saves. "
             "Use every_n_train_steps instead."
         )
-    every = int(settings.split("'every_n_train_steps': ")[1].split(",")[0])
-    if every % block_size:
+    if (every := saver._every_n_train_steps) % block_size:
         rank_zero_warn(
             f"Checkpoints are taken between blocks, so every_n_train_steps={every} will skip some. "
             f"Make it a multiple of block_size, {block_size}."

@@ -65,7 +65,7 @@ class Project(LightningModule):
 
 
 def trainer(*callbacks, build=Trainer, **options):
-    saves = any(type(callback).__name__ == "ModelCheckpoint" for callback in callbacks)
+    saves = any(cls.__name__ == "ModelCheckpoint" for callback in callbacks for cls in type(callback).__mro__)
     length = {} if "max_steps" in options else {"max_epochs": 2}
     return build(callbacks=list(callbacks), accelerator="cpu", enable_checkpointing=saves, **QUIET | length | options)
 

@@ -161,6 +161,12 @@ def test_a_set_up_that_would_train_wrongly_is_refused(settings, message):
         fit(**settings)
 
 
+def test_the_trainers_clipping_and_accumulation_do_not_stop_a_validation():
+    module, loader = SSAGClassifier(network()), DataLoader(blobs(), 5)
+    plain = trainer().validate(module, loader, verbose=False)
+    assert trainer(gradient_clip_val=1.0, accumulate_grad_batches=2).validate(module, loader, verbose=False) == plain
+
+
 def test_one_class_batches_without_a_table_get_a_warning():
     with pytest.warns(UserWarning, match="no gradient table"):
         fit({"sampling": "class"}, method="adam")
@@ -169,3 +175,11 @@ def test_one_class_batches_without_a_table_get_a_warning():
 def test_checkpoints_by_the_clock_are_refused_since_they_would_never_come():
     with pytest.raises(ValueError, match="every_n_train_steps instead"):
         fit(callbacks=[ModelCheckpoint(train_time_interval=timedelta(minutes=1))])
+
+
+def test_a_checkpoint_callback_with_a_state_key_of_its_own_is_judged_by_its_settings():
+    class Named(ModelCheckpoint):
+        state_key = "mine"
+
+    with pytest.warns(UserWarning, match="every_n_train_steps=3 will skip some"):
+        fit({"block_size": 2}, callbacks=[Named(every_n_train_steps=3)])
