@@ -50,3 +50,15 @@ def quiet() -> Iterator[None]:
         warnings.showwarning = shown
         for name in _CHATTY_LOGGERS:
             logging.getLogger(name).removeFilter(_is_news)
+
+
+@contextmanager
+def warnings_only() -> Iterator[None]:
+    """For a command that makes many runs: what a fit says at its start would be said again by each."""
+    log = logging.getLogger("lightning_ssag")
+    level = log.level
+    log.setLevel(max(level, logging.WARNING))
+    try:
+        yield
+    finally:
+        log.setLevel(level)

@@ -14,6 +14,12 @@ class DivergenceError(RuntimeError):
     """The weights are no longer finite."""
 
 
+def may_be_divergence(error: Exception, trainer: Trainer) -> bool:
+    """Some losses raise on their own while the weights are still finite, as BCELoss and torch.distributions do."""
+    is_numerical = isinstance(error, ValueError | RuntimeError | ArithmeticError | AssertionError)
+    return is_numerical and not isinstance(error, torch.OutOfMemoryError) and trainer.global_step > 0
+
+
 def stop_if_diverged(module: LightningModule, lr: float) -> None:
     """This reads from the device. It looks at the weights and not the loss, since all ranks agree on those."""
     reshard(module)

@@ -24,6 +24,7 @@ TABLE_METHODS: dict[str, Callable[..., TableOptimizer]] = {
     "sag": SAG,
     "saga": SAGA,
 }
+SCALED_METHODS = ("adam", "damped_rms")  # their steps do not grow with the gradient, so their lr is not SGD's
 DEFAULT_SAMPLING = {
     "ssag": "class",
     "damped": "class",

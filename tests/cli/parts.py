@@ -46,6 +46,13 @@ class NumpyClassifier(SSAGClassifier):
         self.hparams["scale"] = np.float64(0.5)
 
 
+class Touchy(SSAGClassifier):
+    def loss(self, batch):
+        if self.lr > 0.05 and self.global_step:
+            raise RuntimeError("all elements of input should be between 0 and 1")
+        return super().loss(batch)
+
+
 class Trouble(Callback):
     """From the second epoch on."""
 

@@ -13,6 +13,7 @@ from torch.utils.data import TensorDataset
 
 from lightning_ssag import SSAGModule
 from lightning_ssag.cli.compare import Plan, compare, recorder
+from lightning_ssag.cli.compare.arguments import read_arguments
 from lightning_ssag.cli.job import Job
 from lightning_ssag.cli.main import main
 from lightning_ssag.data.datamodule import SourcedDataModule, Splits
@@ -42,6 +43,13 @@ class Centre(SSAGModule):
         time.sleep(self.pause)
         self.log("val/gap", (self.w - POINTS.mean()).square() / 2)
         self.log("val/w", self.w)
+
+
+class Likelihood(Centre):
+    """Its loss raises an error while the weight is still finite, as BCELoss and torch.distributions do."""
+
+    def loss(self, batch):
+        return -torch.distributions.Normal(batch[0], self.w).log_prob(POINTS.mean()).mean()
 
 
 class Interruption(Exception):
@@ -130,6 +138,20 @@ def test_failures_are_rows(monkeypatch):
     assert "Raise it to 3" in Path("out/table.txt").read_text(encoding="utf-8")
 
 
+def test_a_step_size_at_which_the_loss_raises_costs_only_its_own_run():
+    settings = {"fgd": {"model.lr": [0.1, 1000]}, "sgd": {"model.lr": [1000, 3000]}}
+    rows = compare(
+        job(f"--model={__name__}.Likelihood", "--model.lr=0.1"), plan("fgd", "sgd", settings=settings, extensions=0)
+    ).rows
+    assert [trial.status for trial in rows["fgd"].trials.values()] == ["finished", "failed"]
+    assert (rows["fgd"].lr, len(rows["sgd"].trials)) == (0.1, 2)
+    assert read_csv("out/table.csv")[1]["note"] == "failed at every step size"
+    assert "fgd: lr 1000 raised ValueError after update 1: Expected parameter scale" in Path("out/table.txt").read_text(
+        encoding="utf-8"
+    )
+    assert len(list(Path("out/runs").iterdir())) == 1  # the cause may be a bug, which the user will mend
+
+
 def test_an_interrupted_comparison_picks_up_and_a_changed_one_does_not():
     methods = plan("ssag", "sgd", seeds=2)
     EVENTS.append("stop at the third")
@@ -142,6 +164,19 @@ def test_an_interrupted_comparison_picks_up_and_a_changed_one_does_not():
     changed = compare(job("--model.weight_decay=0.5"), plan("ssag"))
     assert EVENTS.count("fit") == 1
     assert changed.rows["ssag"].runs[0].metrics["val/gap"] != first.rows["ssag"].runs[0].metrics["val/gap"]
+
+
+def test_a_method_may_name_a_class_of_its_own():
+    halving = {"class_path": "torch.optim.lr_scheduler.ExponentialLR", "init_args": {"gamma": 0.5}}
+    methods = {
+        "halving": {"model.method": "fgd", "model.scheduler": halving},
+        "other": {"model": {"class_path": f"{__name__}.Centre", "init_args": {"method": "fgd", "lr": 0.5}}},
+    }
+    section = {"methods": list(methods), "settings": methods, "seeds": 1, "grid": 1, "folder": "out"}
+    rows = compare(*read_arguments(["--config", json.dumps({**CONFIG, "compare": section})])).rows
+    for name, left in {"halving": 0.8 * 0.9 * 0.95 * 0.975, "other": 0.5**4}.items():
+        first, *_, last = (point.metrics["val/w"] - float(POINTS.mean()) for point in rows[name].runs[0].curve)
+        assert last == pytest.approx(first * left, rel=1e-4)
 
 
 def test_a_config_that_sets_its_sampling_keeps_every_method_on_that_stream():

@@ -99,11 +99,26 @@ def test_ties_and_divergence_in_a_grid():
         ({"monitor": "test/accuracy"}, "never on the test set"),
         ({"settings": {"sgd": {"model.lr": [0.1, -1]}}}, "positive number"),
         ({"settings": {"sgd": {"trainer.max_steps": 5}}}, "all methods share"),
+        ({"settings": {"sgd": {"trainer": {"max_steps": 5}}}}, "all methods share"),
     ],
 )
 def test_a_bad_plan_names_its_fault(section, message):
     with pytest.raises(ValueError, match=message):
         read_plan(section)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [{"model.init_args.lr": [0.1, 0.3]}, {"model": {"lr": [0.1, 0.3]}}, {"model": {"init_args": {"lr": [0.1, 0.3]}}}],
+)
+def test_a_methods_settings_may_be_spelled_as_in_a_config(given):
+    assert read_plan({"settings": {"sgd": given}}).settings_of("sgd")["model.lr"] == [0.1, 0.3]
+
+
+def test_a_class_with_its_arguments_stays_one_setting():
+    network = {"class_path": "lightning_ssag.MLP", "init_args": {"hidden": [5]}}
+    plan = read_plan({"methods": ["small"], "settings": {"small": {"model": {"network": network}}}})
+    assert plan.settings_of("small") == {"model.network": network}
 
 
 def test_flags_add_to_the_section():

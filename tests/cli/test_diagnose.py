@@ -67,6 +67,12 @@ def test_a_step_size_that_diverges_is_lowered_and_said(cli, job):
     assert result.status == 1 and "error: The warm-up diverged" in result.err
 
 
+def test_a_trial_whose_loss_raises_counts_as_diverged(cli, job):
+    assert cli("diagnose", *job, "--model.class_path=tests.cli.parts.Touchy", "--cannot_mix").status == 0
+    losses = {trial["lr"]: trial["loss"] for trial in saved()["trials"]}
+    assert losses[0.1] is None and saved()["settings"]["model.lr"] == 0.05
+
+
 @pytest.mark.parametrize("data", ["Points", "Stream"])
 def test_it_takes_any_module_and_any_loader(cli, data):
     job = ["--model=tests.cli.parts.Regression", f"--data=tests.cli.parts.{data}", "--trainer.max_epochs=1"]

@@ -35,8 +35,13 @@ class Row:
 
     @property
     def obstacle(self) -> Result | None:
-        """A trial that could not run, which no other step size would change."""
-        return next((trial for trial in self.trials.values() if not trial.ran), None)
+        return next((trial for trial in self.trials.values() if trial.is_obstacle), None)
+
+    @property
+    def complaint(self) -> str | None:
+        """What stopped the method, or else the first error that one of its runs raised."""
+        run = self.obstacle or next((run for run in (*self.runs, *self.trials.values()) if not run.ran), None)
+        return None if run is None else run.message
 
 
 @dataclass
@@ -113,6 +118,8 @@ def _first_grid(plan: Plan, name: str, job: Job, configured: Job, runner: Runner
     given = plan.settings_of(name).get(LR)
     if isinstance(given, list):
         return sorted({float(lr) for lr in given})
+    if given is None and job.get(LR, None) != configured.get(LR, None):  # it came with a model class of its own
+        given = job.get(LR, None) or None
     if given is None:
         try:
             model, data = runner.build(job)
@@ -146,6 +153,6 @@ def _leaves_the_stream(name: str, plan: Plan, job: Job) -> Result | None:
     """A config that sets its sampling says that there are no other batches to be had."""
     for key in ("data.sampling", "data.order"):
         needed = BUILT_IN.get(name, {}).get(key)
-        if needed not in (None, job.get(key)) and key not in plan.settings.get(name, {}):
+        if needed not in (None, job.get(key)) and key not in plan.own_settings_of(name):
             return Result("refused", f"It chooses its own batches ({key}={needed}), and the config sets data.sampling.")
     return None

@@ -3,19 +3,19 @@
 import math
 from collections.abc import Mapping
 
+from lightning_ssag.training.methods import SCALED_METHODS
 from lightning_ssag.training.module import SSAGModule
 
 _ADAM_LR, _SGD_LR = 1e-3, 0.1
-_SCALED = ("adam", "damped_rms")  # their steps do not grow with the gradient
 
 Scores = Mapping[float, float | None]  # by step size; higher is better, and None is a run that diverged
 
 
 def first_guess(model: SSAGModule, configured: SSAGModule, batch_size: int) -> float:
     """The config's step size, carried over to another method."""
-    if model.method in _SCALED:
-        return configured.lr if configured.method in _SCALED else _ADAM_LR
-    plain = _SGD_LR if configured.method in _SCALED else configured.lr / _gain(configured, batch_size)
+    if model.method in SCALED_METHODS:
+        return configured.lr if configured.method in SCALED_METHODS else _ADAM_LR
+    plain = _SGD_LR if configured.method in SCALED_METHODS else configured.lr / _gain(configured, batch_size)
     return (plain or _SGD_LR) * _gain(model, batch_size)
 
 

@@ -58,7 +58,7 @@ class Plan:
     """
 
     methods: list[str] = field(default_factory=lambda: ["ssag", "damped", "sgd", "momentum", "adam"])
-    settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    settings: dict[str, dict] = field(default_factory=dict)  # under Any, jsonargparse would resolve a class_path
     budget: int | None = None
     seeds: int = 3
     grid: int = 5
@@ -84,7 +84,10 @@ class Plan:
             self._check_method(name)
 
     def settings_of(self, method: str) -> Settings:
-        return {**BUILT_IN.get(method, {}), **self.settings.get(method, {})}
+        return {**BUILT_IN.get(method, {}), **self.own_settings_of(method)}
+
+    def own_settings_of(self, method: str) -> Settings:
+        return _as_flags(self.settings.get(method, {}))
 
     def _check_method(self, name: str) -> None:
         known = [*BUILT_IN, *self.settings]
@@ -95,9 +98,21 @@ class Plan:
                 "or define it in compare.settings."
             )
         settings = self.settings_of(name)
-        if taken := [key for key in settings if key.replace(".init_args", "") in _SET_BY_COMPARE]:
+        if taken := [key for key in settings if key in _SET_BY_COMPARE]:
             raise ValueError(f"{name} sets {taken[0]}, but all methods share compare.seeds and compare.budget.")
         given = settings.get(LR, 1.0)
         steps = given if isinstance(given, list) else [given]
         if not steps or not all(isinstance(lr, int | float) and 0 < lr < math.inf for lr in steps):
             raise ValueError(f"{LR} of {name} is {given!r}. Give a positive number, or a list of them.")
+
+
+def _as_flags(settings: Settings, prefix: str = "") -> Settings:
+    """One spelling for each key: `model.lr`, also for `model.init_args.lr` and `model: {lr: ...}`."""
+    flags: Settings = {}
+    for name, value in settings.items():
+        key = f"{prefix}{name}".replace(".init_args", "")
+        if key in ("model", "data", "trainer") and isinstance(value, dict) and "class_path" not in value:
+            flags |= _as_flags(value, f"{key}.")
+        else:
+            flags[key] = value
+    return flags

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from lightning_ssag.formats import FORMAT_VERSION, check_format
 
-Status = Literal["finished", "diverged", "out of memory", "refused"]
+Status = Literal["finished", "diverged", "failed", "out of memory", "refused"]
 
 
 @dataclass
@@ -26,7 +26,8 @@ class Result:
     """One run.
 
     Attributes:
-        status: `refused` means that the method does not accept the config.
+        status: `failed` means an error after the first update, which may come from too large a step. `refused` means
+            that the method does not accept the config.
         message: Why the run did not finish.
         curve: A point for each validation. The first is before training.
         metrics: Everything that the last validation and the test logged.
@@ -40,6 +41,11 @@ class Result:
     @property
     def finished(self) -> bool:
         return self.status == "finished"
+
+    @property
+    def is_obstacle(self) -> bool:
+        """Whether no other step size would change the outcome."""
+        return self.status in ("out of memory", "refused")
 
     @property
     def ran(self) -> bool:

@@ -4,9 +4,9 @@ import gc
 import hashlib
 import inspect
 import json
-import logging
 import math
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,9 +22,10 @@ from lightning_ssag.cli.compare.progress import Progress
 from lightning_ssag.cli.compare.recorder import Recorder, logged_metrics
 from lightning_ssag.cli.compare.result import Result, load_result, save_result
 from lightning_ssag.cli.job import Job
+from lightning_ssag.cli.quiet import warnings_only
 from lightning_ssag.data.classes import tag_names
 from lightning_ssag.data.datamodule import SourcedDataModule
-from lightning_ssag.training.divergence import DivergenceError
+from lightning_ssag.training.divergence import DivergenceError, may_be_divergence
 from lightning_ssag.training.module import SSAGModule
 
 # Each of these would end a run early, write files, or take time from it.
@@ -106,7 +107,7 @@ class Runner:
             self.progress.end(result, shown, saved=True)
             return result
         result = self._attempt(job, budget)
-        if result.ran:  # memory may be free next time, and a refusal costs nothing
+        if result.ran:  # memory may be free next time, a refusal costs nothing, and a failure may be a bug
             place = self.folder / "tensorboard" / tag_names([name])[0] / f"lr_{lr:g}_seed_{seed}_{key[:6]}"
             _write_tensorboard(result, place)
             save_result(result, settings, path)
@@ -126,20 +127,30 @@ class Runner:
             model, data = self.build(job)
             own = {"max_steps": updates_within(budget, model, data), "callbacks": [recorder]}
             trainer = job.build_trainer(**{**_TRAINER, **own})
-            with _warnings_only(), _memory_released(trainer, model):
-                trainer.validate(model, datamodule=data, verbose=False)
-                trainer.fit(model, datamodule=data)
-                trainer.validate(model, datamodule=data, verbose=False)
-        except DivergenceError:
-            return Result("diverged", "The weights stopped being finite.", recorder.curve)
+            with _without_repeated_remarks(), _memory_released(trainer, model):
+                return _train(trainer, model, data, recorder)
         except (MemoryError, torch.OutOfMemoryError) as error:
             return Result("out of memory", str(error))
         except ValueError as error:
             return Result("refused", str(error))
+
+
+def _train(trainer: Trainer, model: SSAGModule, data: SourcedDataModule, recorder: Recorder) -> Result:
+    try:
+        trainer.validate(model, datamodule=data, verbose=False)
+        trainer.fit(model, datamodule=data)
+        trainer.validate(model, datamodule=data, verbose=False)
         last = recorder.curve[-1].metrics
         if not math.isfinite(last.get("val/loss", 0)):
             return Result("diverged", "The validation loss stopped being finite.", recorder.curve)
         return Result("finished", "", recorder.curve, {**last, **_test(trainer, model, data)})
+    except DivergenceError:
+        return Result("diverged", "The weights stopped being finite.", recorder.curve)
+    except Exception as error:
+        if not may_be_divergence(error, trainer):
+            raise
+        raised = f"lr {model.lr:g} raised {type(error).__name__} after update {trainer.global_step:,}"
+        return Result("failed", f"{raised}: {textwrap.shorten(str(error), 300)}", recorder.curve)
 
 
 def _test(trainer: Trainer, model: SSAGModule, data: SourcedDataModule) -> dict[str, float]:
@@ -164,17 +175,10 @@ def _memory_released(trainer: Trainer, model: SSAGModule) -> Iterator[None]:
 
 
 @contextmanager
-def _warnings_only() -> Iterator[None]:
-    """What a fit says at its start would be said again by every run."""
-    log = logging.getLogger("lightning_ssag")
-    level = log.level
-    log.setLevel(max(level, logging.WARNING))
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*there is no gradient table")  # here that is the point
-            yield
-    finally:
-        log.setLevel(level)
+def _without_repeated_remarks() -> Iterator[None]:
+    with warnings_only(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*there is no gradient table")  # here that is the point
+        yield
 
 
 def _write_tensorboard(result: Result, folder: Path) -> None:

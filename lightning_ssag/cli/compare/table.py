@@ -35,7 +35,8 @@ def note_on(row: Row) -> str:
     if row.obstacle is not None:
         return row.obstacle.status
     if row.lr is None:
-        return "diverged at every step size"
+        ends = {"failed" if trial.status == "failed" else "diverged" for trial in row.trials.values()}
+        return f"{' or '.join(sorted(ends))} at every step size"
     failures = [run.status for run in row.runs if not run.finished]
     notes = [f"{failures.count(status)} of {len(row.runs)} seeds {status}" for status in dict.fromkeys(failures)]
     return "; ".join([*notes, *(["lr at the grid's edge"] if row.at_edge else [])])
@@ -54,7 +55,7 @@ def as_text(comparison: Comparison) -> str:
         f"Budget: {comparison.budget:,} gradient evaluations, or {comparison.budget / comparison.train_size:,.2f} "
         f"passes. Step sizes tried for each method: {steps}, judged by the {comparison.mode} of {comparison.monitor}.",
         f"Seeds: {seeds}. Figures are the mean ± standard deviation at the end of training.",
-        *(f"{row.method}: {row.obstacle.message}" for row in rows if row.obstacle),
+        *(f"{row.method}: {row.complaint}" for row in rows if row.complaint),
         *([comparison.notice] if comparison.notice else []),
     ]
     return "\n".join([aligned(lines), "", *remarks])

@@ -2,8 +2,6 @@
 
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,11 +9,12 @@ from lightning.pytorch import LightningModule
 
 from lightning_ssag.cli.diagnose.advice import LEAST_ROUNDS, Advice, Findings, advise
 from lightning_ssag.cli.diagnose.step_size import try_step_sizes
-from lightning_ssag.cli.diagnose.warm_up import SCALED_METHODS, WarmUp, is_adjustable, warm_up_as_given, warm_up_mixed
+from lightning_ssag.cli.diagnose.warm_up import WarmUp, is_adjustable, warm_up_as_given, warm_up_mixed
 from lightning_ssag.cli.job import Job
+from lightning_ssag.cli.quiet import warnings_only
 from lightning_ssag.data.datamodule import SourcedDataModule
 from lightning_ssag.optim.memory import free_bytes
-from lightning_ssag.training.methods import group_parameters
+from lightning_ssag.training.methods import SCALED_METHODS, group_parameters
 
 RECOMMENDED: dict[str, Any] = {"model.method": "damped", "data.order": "cyclic"}
 _WARM_UP_UPDATES = 600
@@ -33,7 +32,7 @@ def examine(job: Job, data: Any, cannot_mix: bool = False) -> tuple[Findings, Ad
     rounds = LEAST_ROUNDS * run_length * data.train_dataloader().sampler.num_strata if run_length > 1 else 0
     updates = min(max(_WARM_UP_UPDATES, rounds), math.inf if planned is None else planned)
     log.info("Warming up for %s updates.", f"{updates:,}")
-    with _warnings_only():
+    with warnings_only():
         if adjustable:
             found = warm_up_mixed(job, data, int(updates), by_group=not can_mix and data.groups is not None)
         else:
@@ -87,7 +86,7 @@ def _first_lr(job: Job, found: WarmUp) -> float:
 
 def _choose_step_size(job: Job, data: Any, findings: Findings, advice: Advice, start: float) -> None:
     log.info("Trying step sizes.")
-    with _warnings_only():
+    with warnings_only():
         advice.trials = try_step_sizes(job, data, findings.readings[-1].update, start)
     best = min(advice.trials, key=advice.trials.__getitem__)
     if math.isinf(advice.trials[best]):
@@ -98,14 +97,3 @@ def _choose_step_size(job: Job, data: Any, findings: Findings, advice: Advice, s
         advice.settings["model.lr_decay"] = 0.5  # as in the trials
     if best in (min(advice.trials), max(advice.trials)):
         advice.obstacles.append(f"The search for a step size ended at its edge. Run it again with --model.lr {best:g}.")
-
-
-@contextmanager
-def _warnings_only() -> Iterator[None]:
-    """What a fit says at its start would be said again by every trial."""
-    level = log.level
-    log.setLevel(max(level, logging.WARNING))
-    try:
-        yield
-    finally:
-        log.setLevel(level)

@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning_ssag.cli.diagnose.warm_up import bare_trainer, rebuilt, with_known_settings
 from lightning_ssag.cli.job import Job
 from lightning_ssag.data.datamodule import SourcedDataModule
-from lightning_ssag.training.divergence import DivergenceError
+from lightning_ssag.training.divergence import may_be_divergence
 
 _MOST_TRIALS = 8
 _SCORED_SAMPLES = 2000
@@ -38,7 +38,9 @@ def try_step_sizes(job: Job, data: SourcedDataModule, updates: int, start: float
         trainer = bare_trainer(trial, callbacks=[score], max_steps=updates, max_epochs=-1, log_every_n_steps=10)
         try:
             trainer.fit(trial.build_model(data), datamodule=rebuilt(trial, data))
-        except DivergenceError:
+        except Exception as error:  # the warm-up has shown that the job itself runs
+            if not may_be_divergence(error, trainer):
+                raise
             return math.inf
         return score.last if score.last < score.first else math.inf
 

@@ -17,12 +17,12 @@ from lightning_ssag.data.strata import form_strata, weigh_classes
 from lightning_ssag.training.batch_norm import batch_statistics_layers
 from lightning_ssag.training.callback import StratifiedOptimization
 from lightning_ssag.training.divergence import DivergenceError
+from lightning_ssag.training.methods import SCALED_METHODS
 from lightning_ssag.training.module import SSAGModule
 from lightning_ssag.training.monitor import GradientVarianceMonitor
 from lightning_ssag.training.probe import Prober
 from lightning_ssag.training.probe_samples import BatchReservoir, Population, is_indexed
 
-SCALED_METHODS = ("adam", "damped_rms")  # their step sizes mean nothing to SGD
 _MOST_SECONDS = 60  # of a warm-up, so that a large model stops early
 _LAST_PROBE_SAMPLES = 2560  # the advice rests on it, so it is four times the usual size
 _RETRIES = 3
