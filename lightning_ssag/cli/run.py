@@ -2,11 +2,12 @@
 
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
@@ -67,7 +68,13 @@ def run(command: str, settings: Sequence[str], options: Namespace) -> int:
 
 
 def _fit(trainer: Trainer, model: LightningModule, data: LightningDataModule | None, checkpoint: Path | None) -> Rows:
-    trainer.fit(model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    try:
+        trainer.fit(model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    except Exception:
+        if isinstance(bar := trainer.progress_bar_callback, TQDMProgressBar):  # or the error would join its line
+            with suppress(TypeError):  # it was never opened
+                bar.train_progress_bar.close()
+        raise
     savers = [saver for saver in trainer.checkpoint_callbacks if isinstance(saver, ModelCheckpoint)]
     best = next((saver.best_model_path for saver in savers if saver.monitor and saver.best_model_path), None)
     ends = (saver.last_model_path if saver.monitor else saver.best_model_path for saver in savers)

@@ -8,6 +8,7 @@ import torch
 
 import lightning_ssag
 from lightning_ssag.cli.usage import COMMANDS
+from lightning_ssag.optim import memory
 
 
 @pytest.mark.parametrize(
@@ -58,6 +59,14 @@ def test_divergence_names_a_checkpoint_that_is_still_good(cli, small):
 def test_running_out_of_memory(cli, small):
     result = cli("fit", *small, "--trainer.callbacks+=tests.cli.parts.Trouble", "--trainer.callbacks.kind=memory")
     result.refused("Out of memory", "--data.batch_size")
+
+
+def test_an_error_does_not_share_its_line_with_the_progress_bar(cli, small, monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 1000)
+    bar = ["--trainer.enable_progress_bar=true", "--trainer.callbacks+=TQDMProgressBar"]
+    result = cli("fit", *small, *bar, "--model.method=sag")
+    result.refused("The gradient table takes", "200 rows")
+    assert "Epoch 0" in result.out and result.out.endswith("\n")
 
 
 def test_the_traceback_can_be_had(cli, monkeypatch):
