@@ -1,6 +1,9 @@
 """The runs behind the kept checkpoints. For a new format, `python -m tests.checkpoints.runs` writes its files.
 
 The files of a released format are never written again: later releases must open them as they are.
+
+The `fit` pair comes from the command line: one epoch of mnist.yaml on the tests' made-up digits, with the flags that
+its YAML file shows, and with the checkpoint's paths made relative.
 """
 
 from pathlib import Path

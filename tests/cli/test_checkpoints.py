@@ -7,6 +7,7 @@ import torch
 
 from lightning_ssag import MLP, MNISTDataModule, SSAGClassifier
 from lightning_ssag.cli.main import main
+from tests.checkpoints.runs import path_of
 from tests.cli.running import QUIET, small_job
 from tests.fakes import write_image_folder
 
@@ -89,6 +90,15 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint_alone_to_the_same_weight
     assert load(stopped)["global_step"] == 10
     resumed = cli("fit", "--ckpt_path", stopped, "--trainer.callbacks.kind=none").row("last checkpoint")
     torch.testing.assert_close(load(resumed)["state_dict"], load(unbroken)["state_dict"], rtol=0, atol=0)
+
+
+def test_a_run_of_format_1_goes_on_from_its_checkpoint_to_where_its_saved_config_leads(cli, digits):
+    kept, longer = path_of("fit", 1), [f"--data.root={digits}", "--trainer.max_epochs=2"]
+    assert load(kept)["global_step"] == 10
+    resumed = load(cli("fit", "--ckpt_path", kept, *longer).row("last checkpoint"))
+    afresh = load(cli("fit", "--config", kept.with_suffix(".yaml"), *longer).row("last checkpoint"))
+    assert resumed["global_step"] == afresh["global_step"] == 20
+    torch.testing.assert_close(resumed["state_dict"], afresh["state_dict"])
 
 
 def test_what_differs_between_config_and_checkpoint_is_said(cli, checkpoint, digits):
