@@ -1,6 +1,4 @@
 # On top of protocol.yaml: four and five layers. With table2.yaml it is the depth study.
-trainer:
-  max_epochs: 12
 compare:
   methods: [ssag_4, sgd_4, ssag_5, sgd_5]
   settings:

@@ -2,9 +2,8 @@
 data:
   init_args:
     train_size: 0.1 # 6,000 images and 3 GB
-trainer:
-  max_epochs: 12 # the paper has 300
 compare:
   methods: [sag]
   settings:
-    sag: {data.objective: mean, model.lr: [0.1, 0.2, 0.02, 0.01, 0.005, 0.0025]}
+    # The paper's six step sizes, and then three smaller ones, since at all six our SAG saturates its outputs.
+    sag: {data.objective: mean, model.lr: [0.1, 0.2, 0.02, 0.01, 0.005, 0.0025, 0.001, 0.0005, 0.00025]}

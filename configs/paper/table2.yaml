@@ -1,6 +1,4 @@
 # On top of protocol.yaml: Table 2, on six layers. The paper counts inputs and outputs as layers.
-trainer:
-  max_epochs: 75
 compare:
   methods: [ssag_6, sgd_6]
   settings:

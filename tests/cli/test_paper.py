@@ -29,7 +29,8 @@ def test_the_quick_mode_runs_every_experiment(monkeypatch, capsys):
     assert report.startswith("This is a quick run") and report in capsys.readouterr().out
 
     steps = {(line[0], float(line[1])) for line in cells(report, "Table 1")[2:]}
-    assert steps == {(method, lr) for method, column in tables.PAPER_TABLE_1.items() for lr in column}
+    theirs = {(method, lr) for method, column in tables.PAPER_TABLE_1.items() for lr in column}
+    assert steps > theirs and all(method == "sag" and lr < 0.0025 for method, lr in steps - theirs)
     assert [line[0] for line in cells(report, "Batch size")[2:]] == [f"batch_{n}" for n in (1, 10, 20, 30, 50, 70)]
     header, _, *digits, overall = cells(report, "Table 2, on six layers")
     ours = header.index("ssag, ours")
@@ -51,6 +52,12 @@ def test_the_protocol_is_the_papers():
     assert [job.get(key) for key in keys] == ["random", "balanced", 1, 6000, 300]
     shipped = {Path(name).stem for name in shipped_names() if name.startswith("paper/")}
     assert shipped == {"protocol", "quick", *experiments.EXPERIMENTS}
+
+
+@pytest.mark.parametrize("experiment", experiments.EXPERIMENTS)
+def test_every_experiment_has_the_papers_length(experiment):
+    job = Job.from_arguments(["--config=paper/protocol.yaml", f"--config=paper/{experiment}.yaml"])
+    assert job.get("trainer.max_epochs") * job.get("data.samples_per_epoch") == 1_800_000
 
 
 def test_the_papers_figures_add_up_to_its_own_averages():

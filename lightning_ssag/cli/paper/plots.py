@@ -60,7 +60,7 @@ def _draw(axes: Axes, curves: Sequence[tuple[str, Run]], quantity: str) -> None:
         values = np.array([p.metrics.get("val/accuracy" if is_error else quantity, np.nan) for p in run.result.curve])
         label += "" if run.result.finished else f" ({run.result.status})"
         axes.plot(run.passes, 100 * (1 - values) if is_error else values, label=label)
-    # Runs differ in length, and most of the action is early.
+    # Most of the action is early.
     axes.set(xlabel="passes", ylabel="test error, %" if is_error else "training loss", yscale="log")
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     axes.set_xlim(0)

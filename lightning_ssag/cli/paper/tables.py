@@ -22,7 +22,7 @@ PAPER_TABLE_2 = {  # the digits 0 to 9, and then all
 }
 TABLE_1 = ("table1_ssag", "table1_sgd", "table1_sag")
 USUAL_LR = 0.1
-_EARLY_PASSES = (3, 12, 27, 75)  # runs of 12, 75 and 300 passes all validate at these
+_EARLY_PASSES = (3, 12, 27, 75)  # a run of 300 passes validates at these
 
 Lines = list[list[str]]
 
