@@ -1,9 +1,11 @@
 """Whole comparisons, on a least-squares problem whose optimum is known."""
 
 import csv
+import gc
 import json
 import statistics
 import time
+import weakref
 from pathlib import Path
 
 import pytest
@@ -49,7 +51,8 @@ class Likelihood(Centre):
     """Its loss raises an error while the weight is still finite, as BCELoss and torch.distributions do."""
 
     def loss(self, batch):
-        return -torch.distributions.Normal(batch[0], self.w).log_prob(POINTS.mean()).mean()
+        # torch.compile turns this check off for the whole process.
+        return -torch.distributions.Normal(batch[0], self.w, validate_args=True).log_prob(POINTS.mean()).mean()
 
 
 class Interruption(Exception):
@@ -136,6 +139,25 @@ def test_failures_are_rows(monkeypatch):
         "adam": "refused",
     }
     assert "Raise it to 3" in Path("out/table.txt").read_text(encoding="utf-8")
+
+
+def test_a_compiled_run_gives_up_its_table_before_the_next_one_starts(monkeypatch, caplog):
+    tables, alive = [], []
+
+    def remember_table(module):
+        state = module.trainer.optimizers[0].state[module.w]
+        tables.append(weakref.ref(max(state.values(), key=torch.numel)))
+
+    monkeypatch.setattr(Centre, "on_train_end", remember_table)
+    monkeypatch.setattr(Centre, "on_fit_start", lambda _: alive.extend(table() is not None for table in tables))
+    settings = {"sag": {"model.lr": 0.1, "model.compile": True}}
+    gc.disable()  # or a chance collection would hide the table that is left
+    try:
+        compare(job("--data.block_size=3"), plan("sag", "saga", settings=settings, extensions=0))
+    finally:
+        gc.enable()
+    assert "Could not compile" not in caplog.text
+    assert alive == [False]
 
 
 def test_a_step_size_at_which_the_loss_raises_costs_only_its_own_run():

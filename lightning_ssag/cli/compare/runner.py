@@ -61,6 +61,7 @@ class Runner:
     def __init__(self, folder: Path) -> None:
         self.folder, self.progress = folder, Progress()
         self._loaded: dict[str, dict[str, Any]] = {}
+        self._last_run_compiled = False
 
     def build(self, job: Job) -> tuple[SSAGModule, SourcedDataModule]:
         data = self._data(job)
@@ -123,8 +124,11 @@ class Runner:
 
     def _attempt(self, job: Job, budget: int) -> Result:
         recorder = Recorder(budget, lambda point: self.progress.advance(point.gradient_evaluations / budget))
+        if self._last_run_compiled:
+            gc.collect()  # a graph keeps its last inputs, and so the table, in a reference cycle
         try:
             model, data = self.build(job)
+            self._last_run_compiled = model.compile_blocks
             own = {"max_steps": updates_within(budget, model, data), "callbacks": [recorder]}
             trainer = job.build_trainer(**{**_TRAINER, **own})
             with _without_repeated_remarks(), _memory_released(trainer, model):
