@@ -8,12 +8,12 @@ from torch.optim import Optimizer
 
 from benchmarks.suite.peers import Learner, Run, parameters_with_gradients
 from lightning_ssag import CurvedSSAG, StratifiedGradients
-from lightning_ssag.optim.curvature import model
+from lightning_ssag.optim.curvature import model, scale
 from lightning_ssag.optim.methods import METHODS
 
 _TAKEN_OUT = {
     "gradient": (model, "CAUTION", 1e20),  # every row is taken for noise
-    "curvature": (model, "GAIN", 0.0),
+    "curvature": (scale, "GAIN", 0.0),
     "preconditioner": (CurvedSSAG, "_precondition", lambda *_: None),
 }
 

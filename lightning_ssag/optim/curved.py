@@ -2,11 +2,9 @@
 
 from typing import Any
 
-from torch import Tensor
-
-from lightning_ssag._common.tensor_lists import Vector, plus_scaled
-from lightning_ssag.optim.curvature.model import Curvature, is_of_a_witness
-from lightning_ssag.optim.step.base import RMS_DECAY, StepSettings, parameters_of, restore
+from lightning_ssag._common.tensor_lists import Vector, move_toward, plus_scaled, tensors_of
+from lightning_ssag.optim.curvature.model import Curvature
+from lightning_ssag.optim.step.base import RMS_DECAY, StepSettings, parameters_of
 from lightning_ssag.optim.step.plan import ActiveParameters, Gradients, Kept, UpdatePlan
 from lightning_ssag.optim.step.stacks import Stacks
 from lightning_ssag.optim.table.rows import Slot
@@ -66,7 +64,8 @@ class CurvedSSAG(WhitenedSSAG):
             self.curvature.updates += 1
             plan = super().plan(stratum, active, writes_grad)
             self.curvature.before_update(stratum, plan.params)
-        return plan
+        slots = [slot and self.curvature.slot(param) for param, slot in zip(plan.params, plan.slots, strict=True)]
+        return plan._replace(slots=slots)
 
     def _choose_rule(self, is_new_visit: bool, active: ActiveParameters) -> None:
         visits = sum(self.runs.values())
@@ -100,12 +99,13 @@ class CurvedSSAG(WhitenedSSAG):
         if self.curvature is None:
             return super()._direction(gradient, slot, kept, plan)
         (blend,) = plan.extra
-        change = slot.change_to(gradient)
-        if self.curvature.needs_noise:
-            kept["noise"].copy_(change)
-        total = slot.add(change, blend, plan.weight)  # G_k is the visit's mean so far
-        with_batch = plus_scaled(total, change, plan.weight * (1 - blend))  # w_k·φ in place of w_k·G_k
-        return with_batch.add_(kept["drift"])
+        mean, absent = slot.row, slot.total
+        if any(map(self.curvature.needs_noise, tensors_of(kept["param"]))):
+            kept["noise"].copy_(gradient).add_(mean, alpha=-1)
+        move_toward(mean, gradient, blend)
+        if plan.writes_grad:  # the direction is to replace the gradient anyway
+            return plus_scaled(absent, gradient, plan.weight)
+        return absent.add(gradient, alpha=plan.weight)  # D
 
     def finish(self, stratum: int, plan: UpdatePlan) -> None:
         if self.curvature is not None:
@@ -144,11 +144,6 @@ class CurvedSSAG(WhitenedSSAG):
         if self.curvature is None:
             return None
         return self.curvature.state_dict(parameters_of(self))
-
-    def _restore(self, param: Tensor, name: str, saved: Tensor, copy: bool) -> Tensor:
-        if is_of_a_witness(name):
-            return restore(saved, param, param.device, saved.dtype, copy)
-        return super()._restore(param, name, saved, copy)
 
     def _load_own_state(self, state_dict: dict[str, Any]) -> None:
         super()._load_own_state(state_dict)

@@ -235,10 +235,9 @@ class TableOptimizer(DirectionOptimizer):
         A bound on the gradient's norm, as clipping has found it, saves the check for finite gradients its pass.
         """
         self.reach.note(stratum, parameters_of(self))
-        self.guard.norm_bound = norm_bound
+        is_sound = norm_bound < self.largest_gradient
         with torch.no_grad():
-            self._update(stratum, self.active_parameters(), writes_grad=False)
-        self.guard.norm_bound = math.inf
+            self._update(stratum, self.active_parameters(), writes_grad=False, is_sound=is_sound)
 
     @torch.no_grad()
     def write_directions(self, stratum: int, only: Iterable[Tensor]) -> None:
@@ -248,7 +247,7 @@ class TableOptimizer(DirectionOptimizer):
         for param in active.params:
             if param.grad is not None and param.grad.is_sparse:
                 param.grad = param.grad.to_dense()
-        self._update(stratum, active, writes_grad=True)
+        self._update(stratum, active, writes_grad=True, is_sound=False)
 
     def prefetch(self, stratum: int) -> None:
         """With `table_device="cpu"`, call this before a batch's forward pass, and its row travels meanwhile."""
@@ -256,10 +255,12 @@ class TableOptimizer(DirectionOptimizer):
 
     # The stages of an update. `core/compiled.py` calls them too.
 
-    def _update(self, stratum: int, active: ActiveParameters, writes_grad: bool) -> None:
+    def _update(self, stratum: int, active: ActiveParameters, writes_grad: bool, is_sound: bool) -> None:
         if not active.params:
             return
         plan = self.plan(stratum, active, writes_grad)
+        if is_sound:
+            plan = plan._replace(is_sound=True)
         gradients = gradients_of(plan.params)
         if not self._apply_fused(plan, gradients):
             self.apply(plan, gradients)

@@ -12,7 +12,15 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from lightning_ssag._common.shards import local
-from lightning_ssag._common.tensor_lists import TensorList, Vector, add_scaled, tensors_of, vector_like, vectors
+from lightning_ssag._common.tensor_lists import (
+    TensorList,
+    Vector,
+    add_scaled,
+    runs_in_lists,
+    tensors_of,
+    vector_like,
+    vectors,
+)
 from lightning_ssag.optim.damped import DampedSSAG
 from lightning_ssag.optim.rule import gradients_of
 from lightning_ssag.optim.step.base import RMS_DECAY, StepSettings, parameters_of, restore
@@ -96,10 +104,16 @@ class WhitenedSSAG(DampedSSAG):
                 self.state[param][name] = torch.zeros_like(param, dtype=torch.int8)
         return super()._kept_for(param)
 
-    def _update(self, stratum: int, active: ActiveParameters, writes_grad: bool) -> None:
+    def _update(self, stratum: int, active: ActiveParameters, writes_grad: bool, is_sound: bool) -> None:
+        gradients = gradients_of(active.params)
+        if active.params and not is_sound and not runs_in_lists(active.params):
+            given = [gradient for gradient in gradients if gradient is not None]
+            is_sound = bool(self.guard.check(given, active.params, self.largest_gradient))
+            if not is_sound:  # a mask turns an infinite entry into NaN, which must count as no gradient, as in a list
+                gradients = [None if gradient is None else gradient.nan_to_num(0) for gradient in gradients]
         states = [self.state[param] for param in active.params]
-        self._reached = reached_entries(active.params, gradients_of(active.params), states, self._masks_at_first_zero)
-        super()._update(stratum, active, writes_grad)
+        self._reached = reached_entries(active.params, gradients, states, self._masks_at_first_zero)
+        super()._update(stratum, active, writes_grad, is_sound)
         del self._reached
         self._count_rounds(stratum)
 
@@ -208,9 +222,10 @@ class WhitenedSSAG(DampedSSAG):
 
     def _whiten_gradients(self, params: Vector, gradients: Vector) -> None:
         """Leave V less the weight decay, which the follower will add again. One that is not finite stays as it is."""
-        for stacks, gradient in self._whitener.stacks_for(params, gradients):
-            self._precondition_reached(stacks, gradient, self._followers_decay_of(stacks), is_sound=False)
-            if self.guard.is_known_to_be_finite:
+        is_finite = self.guard.is_known_to_be_finite
+        for stacks, gradient in self._whitener.stacks_for(params, gradients, may_overwrite=is_finite):
+            self._precondition_reached(stacks, gradient, self._followers_decay_of(stacks), is_finite)
+            if is_finite:
                 gradient.copy_(stacks.shares)
             else:
                 gradient.mul_(~self.guard.is_finite.to(stacks.flat.device)).add_(stacks.shares)

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_ssag import SVRG, WhitenedSSAG
 from lightning_ssag._common import tensor_lists as lists
-from lightning_ssag.optim import rule
+from lightning_ssag.optim import rule, whitened
 from lightning_ssag.optim.methods import METHODS
 
 SIZES = [2, 3, 7]
@@ -100,7 +100,7 @@ def through_a_file(state):
 def as_off_the_cpu():
     """The CPU takes the route of every other device."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in (lists, rule):
+        for module in (lists, rule, whitened):
             patch.setattr(module, "runs_in_lists", lambda tensors: bool(tensors))
         yield
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from lightning_ssag import CurvedSSAG, StratifiedGradients, WhitenedSSAG
 from lightning_ssag.optim.curvature.layer import stacks_of
-from lightning_ssag.optim.curvature.thin import InverseRoot, Sketch, SumOfProducts, Thin
+from lightning_ssag.optim.curvature.thin import Sketch, SumOfProducts, Thin, inverse_root
 from tests.optim.curving import curving_early
 from tests.optim.problems import Noisy, as_off_the_cpu, through_a_file
 
@@ -96,7 +96,7 @@ def test_another_optimizer_finds_it_too_with_its_own_weight_decay(kind, lr):
 
 def test_an_absent_source_says_its_gradient_at_weights_that_it_never_saw(monkeypatch):
     """The weights are moved by hand. One return fixes the scale, and another move then tests it."""
-    monkeypatch.setattr("lightning_ssag.optim.curvature.model.GAIN", 1.0)
+    monkeypatch.setattr("lightning_ssag.optim.curvature.scale.GAIN", 1.0)
     problem = Kronecker(noise=0.05, weights=(1, 1))
     optimizer = CurvedSSAG([problem.weight], lr=0.0, num_strata=2)
     for source, length in [(0, 1200), (1, 40), (0, 1200), (1, 1)]:
@@ -136,7 +136,8 @@ def test_a_sketch_has_the_true_diagonal_and_is_exact_up_to_its_rank(size, rank):
     noise = torch.randn(200, rank, **FLOAT64) @ torch.randn(rank, size, **FLOAT64)
     sketch = Sketch.empty(noise[None], earlier=None)
     for part in noise[None].split(7, dim=1):
-        sketch.add(part, part.mT, part.square().sum(dim=1))
+        sketch.add(part)
+        sketch.add_diagonal(part.square().sum(dim=1))
     (found,) = dense(sketch.with_trace_one())
     truth = noise.T @ noise / noise.square().sum()
     torch.testing.assert_close(found.diagonal(), truth.diagonal())
@@ -149,7 +150,7 @@ def test_the_preconditioner_is_the_inverse_root_of_the_mean():
     halves = Thin((axes * eigenvalues.sqrt()).T.reshape(1, 2, 3, 6), torch.zeros(1, 2, 6, **FLOAT64))
     root = None
     for _ in range(10):
-        root = InverseRoot.of_mean(halves, ridge=0.06, earlier=root)
+        root = inverse_root(halves, ridge=0.06, earlier=root)
     found = torch.eye(6, **FLOAT64)
     root.apply_to_rows_(found[None])
     torch.testing.assert_close(found, axes * (0.01 / (eigenvalues + 0.01)).sqrt() @ axes.T)
@@ -185,6 +186,7 @@ def test_stacked_layers_move_as_single_ones_do_and_one_may_join_late(route, monk
 
 def test_sources_that_share_factors_still_find_the_optimum(monkeypatch):
     monkeypatch.setattr("lightning_ssag.optim.curvature.layer.MOST_TERMS", 2)
+    monkeypatch.setattr("lightning_ssag.optim.curvature.layer.SHARED_TERMS", 2)
     problem = Kronecker(noise=0.02, weights=[1] * 6)
     optimizer = CurvedSSAG([problem.weight], 0.01, num_strata=6)
     assert problem.train(optimizer, np.repeat([*range(6)] * 6, 40).tolist()) < 0.1
@@ -257,7 +259,7 @@ def test_it_gives_its_memory_back_once_the_visits_are_short_again():
     problem = Noisy()
     optimizer = CurvedSSAG(problem.params, 0.01, 3)
     problem.train(optimizer, VISITS)
-    assert "move.0" in optimizer.state[problem.params[0]]
+    assert "absent" in optimizer.state[problem.params[0]]
     assert problem.train(optimizer, [0, 1, 2] * 4).isfinite().all()
     assert optimizer.curvature is None and optimizer.state[problem.params[0]].keys() == {
         "rows",
@@ -326,7 +328,7 @@ def test_bad_gradients_and_visits_of_one_update_leave_everything_finite(route):
             problem.params[2].grad.zero_()
         with route():
             optimizer.step(stratum=stratum)
-    assert optimizer.curvature.scale.isfinite() and (problem.weights().abs() < 5).all()
+    assert optimizer.curvature.scale.value.isfinite() and (problem.weights().abs() < 5).all()
 
 
 def test_a_source_that_runs_dry_leaves_the_objective_with_its_curvature():
@@ -334,7 +336,7 @@ def test_a_source_that_runs_dry_leaves_the_objective_with_its_curvature():
     optimizer = CurvedSSAG([problem.weight], 0.02, num_strata=3)
     problem.shares = [0.5, 0.5, 0.0]
     assert problem.train(optimizer, np.repeat([0, 1, 2] * 4 + [0, 1] * 22, 40).tolist()) < 0.06
-    assert optimizer.curvature.layers[0].sources.keys() == {0, 1} and 2 not in optimizer.curvature.witnesses
+    assert optimizer.curvature.layers[0].sources.keys() == {0, 1}
 
 
 def test_the_memory_for_each_further_source_is_its_row_and_thin_factors():

@@ -25,7 +25,7 @@ def fit(steps, options, precision="32-true", ckpt_path=None):
     fitter = trainer(callback, max_steps=steps, precision=precision)
     module = Project(partial(torch.optim.Adam, lr=0.01), network(nn.BatchNorm1d(5)))
     fitter.fit(module, data(run_length=6), ckpt_path=ckpt_path, **WEIGHTS_ONLY)
-    assert callback.rule.curvature.scale > 0
+    assert callback.rule.curvature.scale.value > 0
     return fitter
 
 

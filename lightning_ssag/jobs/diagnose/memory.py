@@ -1,27 +1,20 @@
 """The memory that the advised table would take."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from lightning_ssag.batch_norm.alternatives import batch_statistics_layers
 from lightning_ssag.core.optimizers import group_parameters
 from lightning_ssag.jobs.diagnose.short_run import ShortRun
 from lightning_ssag.monitor.advice.lines import table_method
 from lightning_ssag.optim import curved
-from lightning_ssag.optim.curvature.layer import stacks_of
-from lightning_ssag.optim.curvature.model import WITNESSES, WITNESSES_OF_A_THIN_TABLE
-from lightning_ssag.optim.curvature.thin import RANK
+from lightning_ssag.optim.curvature.model import curvature_bytes
 from lightning_ssag.optim.methods import DEFAULT_DIRECTION
 from lightning_ssag.optim.table.memory import Footprint, check_fit, format_bytes, free_bytes
 from lightning_ssag.training.callback import StratifiedOptimization
 from lightning_ssag.training.module import SSAGModule
 from lightning_ssag.training.running.lookup import callbacks_of
-
-_CURVED_COPIES = 5  # of the weights: the reference, the visit's mean, the drift, the noise and the momentum
-_SHARED_FACTORS = 6  # two each for the visit's sketch, the preconditioner and the whitening
 
 
 class Memory(NamedTuple):
@@ -60,17 +53,13 @@ def memory_for(run: ShortRun) -> Memory:
         numbers=sum(param.numel() for param in params),
         dtype=getattr(owner, "table_dtype", None) or params[0].dtype,
         device=device,
-        sum_itemsize=_itemsize(params) if device.type == home.type else 0,  # it stays with the weights
+        sum_itemsize=max(params[0].dtype.itemsize, 4) if device.type == home.type else 0,  # it stays with the weights
         shapes=tuple(param.shape for param in params if not param.is_complex()),
         rank=getattr(owner, "table_rank", None),
     )
-    curvature = _curvature_bytes(params, rows) if _would_curve(run, owner) else 0
+    curvature = curvature_bytes(params, rows.num_strata) if _would_curve(run, owner) else 0
     batch_norm = [] if getattr(owner, "allow_batch_norm", False) else batch_statistics_layers(model)
     return Memory(rows.size, curvature, free_bytes(device), batch_norm, _obstacle(rows, curvature, home))
-
-
-def _itemsize(params: Sequence[Tensor]) -> int:
-    return max(params[0].dtype.itemsize, 4)
 
 
 def _would_curve(run: ShortRun, owner: Any) -> bool:
@@ -84,16 +73,6 @@ def _would_curve(run: ShortRun, owner: Any) -> bool:
         return table_method(run.trainer.lightning_module, situation.can_mix) == "curved"
     direction = owner.direction if isinstance(owner, StratifiedOptimization) else None
     return (direction or DEFAULT_DIRECTION) == "curved"
-
-
-def _curvature_bytes(params: Sequence[Tensor], rows: Footprint) -> int:
-    factors = 0  # the numbers in one source's
-    for layer in stacks_of([param for param in params if param.numel() and not param.is_complex()]):
-        for side in (layer.outputs, sum(layer.widths)):
-            factors += layer.count * side * (min(RANK, side) + 1)
-    numbers = _CURVED_COPIES * rows.numbers + (rows.num_strata + _SHARED_FACTORS) * factors
-    witnesses = min(rows.num_strata, WITNESSES_OF_A_THIN_TABLE if rows.rank else WITNESSES)
-    return numbers * _itemsize(params) + (witnesses + 1) * rows.numbers * 2  # in bfloat16, and two bytes of flags
 
 
 def _obstacle(rows: Footprint, curvature: int, home: torch.device) -> str | None:

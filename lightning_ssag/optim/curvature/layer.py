@@ -1,5 +1,6 @@
 """The layers' curvature for each source: H_j·X = B_j·X·A_j, for a matrix X of outputs × inputs."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,15 +10,18 @@ from torch import Tensor
 
 from lightning_ssag._common.shards import is_sharded, join, share_of
 from lightning_ssag._common.tensor_lists import positions_of, runs_in_lists
-from lightning_ssag.optim.curvature.thin import InverseRoot, Sketch, SumOfProducts, Thin, finite, merged, stacked
-from lightning_ssag.optim.step.whitening import matrix_shape
+from lightning_ssag.optim.curvature.thin import RANK, Sketch, SumOfProducts, Thin, finite, inverse_root, merged, stacked
+from lightning_ssag.optim.step.whitening import Shrinkage, matrix_shape
 
 FLOOR = 0.05  # of B_j's mean eigenvalue, for outputs that the source has hardly used
 INPUT_RIDGE = 0.1  # of the mean eigenvalue, in the preconditioner
 OUTPUT_RIDGE = 0.5
-MOST_TERMS = 9  # of the drift. More absent sources than this share factors, so that an update's cost has a bound.
+MOST_TERMS = 9  # of the drift, with one for each absent source
+SHARED_TERMS = 4  # more sources than that share so many, so that an update's cost has a bound
 LARGE = 1 << 19  # weights. In a layer of as many, the drift and the lessons would take half of an update's time.
-SKIPPING = 4  # such a layer takes one of them in so many. On small layers that costs accuracy.
+SKIPPING = 4  # it takes one of them in so many, and as many sources share a term. On small layers that costs accuracy.
+SPARSEST = 37  # the scale is fitted on one of a layer's entries in so many,
+SAMPLE = 4096  # or on more, to have at least this many. A thousand cost accuracy.
 _FEWEST_LESSONS = 4  # a visit with fewer leaves a source's factors as they were
 _STACK_IN_CACHE = 1 << 18  # numbers, on a CPU
 _STACK_ON_DEVICE = 1 << 24  # bounds the temporaries
@@ -32,6 +36,7 @@ class Source(NamedTuple):
         variance: The expected ‖φ − mean φ‖² of one batch.
         part: The layer's part of the whole model's variance. H_j is this times the product of the factors.
         scale: s, as it was when the source left. If it changed meanwhile, a move out and back would not cancel.
+        trail: A sample of the move W − W_j, and of H_j times that move, in bfloat16.
     """
 
     inputs: Thin
@@ -39,6 +44,7 @@ class Source(NamedTuple):
     variance: Tensor
     part: Tensor
     scale: Tensor
+    trail: Tensor
 
 
 class LayerStack:
@@ -56,11 +62,15 @@ class LayerStack:
         self.count = len(columns[0])
         self.outputs = matrix_shape(self.params[0])[0]
         self.widths = [column[0].numel() // self.outputs for column in columns]
-        self.one_in = SKIPPING if self.params[0].numel() >= LARGE else 1
+        self.is_large = self.params[0].numel() >= LARGE
+        self.one_in = SKIPPING if self.is_large else 1
+        self.stride = _stride(self.outputs, sum(self.widths))
+        self.sample_size = math.ceil(self.outputs * sum(self.widths) / self.stride)
         self.sources: dict[int, Source] = {}  # the last to have been visited comes last
         self.sketches: list[Sketch] = []  # of the inputs and of the outputs, for the visit under way
         self.lessons = 0  # in those
-        self.roots: list[InverseRoot] = []  # of the inputs and of the outputs, over all sources
+        self.first_gradient: Tensor | None = None  # a sample of it, in a source's first visit
+        self.roots: list[Shrinkage] = []  # over all sources: of the inputs and, unless it is large, of the outputs
         self._absent: tuple[Mapping[int, float], SumOfProducts] | None = None
 
     # Between the matrices and the parameters
@@ -86,14 +96,15 @@ class LayerStack:
     # Learning
 
     def learn(self, stratum: int, noise: Tensor) -> None:
-        """Take in by how much a batch's gradient has differed from the mean of those before it."""
+        """Take in, and use up, by how much a batch's gradient has differed from the mean of those before it."""
         if not self.sketches:
             self._start_sketches(stratum, noise)
         inputs, outputs = self.sketches
-        squares = noise.square()
-        transposed = noise.mT
-        inputs.add(noise, transposed, squares.sum(dim=1))
-        outputs.add(transposed, noise, squares.sum(dim=2))
+        inputs.add(noise)
+        outputs.add(noise.mT)
+        squares = noise.square_()
+        inputs.add_diagonal(squares.sum(dim=1))
+        outputs.add_diagonal(squares.sum(dim=2))
         self.lessons += 1
 
     def _start_sketches(self, stratum: int, like: Tensor) -> None:
@@ -113,35 +124,59 @@ class LayerStack:
             inputs, outputs = (sketch.with_trace_one() for sketch in self.sketches)
             outputs.diagonal.add_(FLOOR / self.outputs)
             variance = finite(self.sketches[0].diagonal.sum(dim=1) / self.lessons)
-            self.sources[stratum] = Source(inputs, outputs, variance, torch.ones_like(variance), variance.new_ones(()))
+            unknown = variance.new_zeros(())  # until `set_part` and `leave`
+            self.sources[stratum] = Source(inputs, outputs, variance, unknown, unknown, unknown)
         self.sketches = []
         self.lessons = 0
         self._absent = None
 
-    def set_size(self, stratum: int, total_variance: Tensor, scale: Tensor) -> None:
-        """Make s·H_j, over all layers, a matrix whose trace is about `scale`."""
+    def set_part(self, stratum: int, total_variance: Tensor) -> None:
+        """Make H_j, over all layers, a matrix whose trace is about 1."""
         source = self.sources[stratum]
-        part = finite(source.variance / total_variance.to(source.variance))
-        self.sources[stratum] = source._replace(part=part, scale=scale.to(part))
+        self.sources[stratum] = source._replace(part=finite(source.variance / total_variance.to(source.variance)))
+
+    def leave(self, stratum: int, scale: Tensor) -> None:
+        """Fix the source's scale until it is back, and start its trail."""
+        source = self.sources[stratum]
+        trail = source.part.new_zeros(2, self.count, self.sample_size, dtype=torch.bfloat16)
+        self.sources[stratum] = source._replace(scale=scale.to(source.part), trail=trail)
+
+    # The evidence for the scale: how a slope has risen over the length of a move, in truth and by H_j alone
+
+    def evidence_of_return(self, stratum: int, error: Tensor) -> Tensor:
+        """`error` is that of what the row said."""
+        source = self.sources[stratum]
+        move, modelled = source.trail.to(error.dtype)
+        return self._rises(move, self._sample(error) + source.scale * modelled, modelled)
+
+    def keep_first_gradient(self, gradient: Tensor) -> None:
+        self.first_gradient = self._sample(gradient).clone()
+
+    def evidence_of_first_visit(self, stratum: int, move: Tensor, gradient: Tensor) -> Tensor:
+        """`gradient` is that after this move from the visit's first weights."""
+        assert self.first_gradient is not None
+        modelled = self._sample(_bend(self.sources[stratum], move))
+        return self._rises(self._sample(move), self._sample(gradient) - self.first_gradient, modelled)
+
+    def _rises(self, move: Tensor, real: Tensor, modelled: Tensor) -> Tensor:
+        return torch.stack([real, modelled]).mul_(move).sum(dim=(1, 2)) * self.stride
+
+    def _sample(self, matrix: Tensor) -> Tensor:
+        return matrix.flatten(1)[:, :: self.stride]
 
     # What the sources would say
 
-    def bend(self, stratum: int, move: Tensor) -> Tensor:
-        """Return s·H_j·move."""
+    def follow(self, stratum: int, move: Tensor) -> Tensor:
+        """Return s·H_j·move, by which the source's row must change, and add the move to its trail."""
         source = self.sources[stratum]
-        return _times(source, source.part * source.scale, move).nan_to_num_(0, 0, 0)
-
-    def rise(self, stratum: int, move: Tensor) -> Tensor:
-        """Return ⟨H_j·move, move⟩ without the scale: how much the slope along the move rises over its length."""
-        source = self.sources[stratum]
-        return _times(source, source.part, move).mul_(move).sum()
+        change = _bend(source, move)
+        source.trail.add_(torch.stack([self._sample(move), self._sample(change)]))
+        return change.mul_(source.scale).nan_to_num_(0, 0, 0)
 
     def drift(self, shares: Mapping[int, float], move: Tensor) -> Tensor:
-        """Return Σ w_j·s·H_j·move over the sources in `shares`."""
-        if not self.sources.keys() & shares.keys():
-            return torch.zeros_like(move)
+        """Return Σ w_j·s·H_j·move over the sources in `shares`, of which it must know one."""
         if self._absent is None or self._absent[0] != shares:
-            self._absent = shares, SumOfProducts(*_terms(*self._with_shares(shares)))
+            self._absent = shares, SumOfProducts(*_terms(*self._with_shares(shares), self.one_in))
         return self._absent[1](move)
 
     def _with_shares(self, shares: Mapping[int, float]) -> tuple[list[Source], list[float]]:
@@ -157,16 +192,21 @@ class LayerStack:
             return
         ones = [torch.ones_like(sources[0].part)] * len(sources)
         inputs = stacked([source.inputs for source in sources]).scaled(_weighted(ones, weights))
-        parts = _weighted([source.part for source in sources], weights)
-        outputs = stacked([source.outputs for source in sources]).scaled(parts)
         without_bias = Thin(inputs.rows[..., : self.widths[0]], inputs.diagonal[..., : self.widths[0]])
-        earlier_inputs, earlier_outputs = self.roots or (None, None)
-        self.roots = [
-            InverseRoot.of_mean(without_bias, INPUT_RIDGE, earlier_inputs),
-            InverseRoot.of_mean(outputs, OUTPUT_RIDGE, earlier_outputs),
-        ]
+        earlier: Sequence[Shrinkage | None] = self.roots or [None, None]
+        self.roots = [inverse_root(without_bias, INPUT_RIDGE, earlier[0])]
+        if not self.is_large:
+            parts = _weighted([source.part for source in sources], weights)
+            outputs = stacked([source.outputs for source in sources]).scaled(parts)
+            self.roots.append(inverse_root(outputs, OUTPUT_RIDGE, earlier[1]))
 
-    # Saving and loading
+    # Its size, and saving and loading
+
+    def numbers(self, num_sources: int) -> int:
+        """Return about how many it keeps, with two of 16 bits counted as one."""
+        factors = sum(side * (min(RANK, side) + 1) for side in (self.outputs, sum(self.widths)))
+        shared = 6 * factors  # two each for the visit's sketch, the preconditioner and the whitening
+        return self.count * (num_sources * (factors + self.sample_size) + shared)
 
     def state_dict(self) -> dict[str, Any]:
         """In plain lists, which load with `weights_only=True`."""
@@ -174,41 +214,58 @@ class LayerStack:
             "sources": [[stratum, list(a), list(b), *rest] for stratum, (a, b, *rest) in self.sources.items()],
             "sketches": [list(sketch) for sketch in self.sketches],
             "lessons": self.lessons,
+            "first_gradient": self.first_gradient,
             "roots": [list(root) for root in self.roots],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.sources = {stratum: Source(Thin(*a), Thin(*b), *rest) for stratum, a, b, *rest in state["sources"]}
+        self.sources = {
+            stratum: Source(Thin(*a), Thin(*b), variance, part, scale, trail.to(torch.bfloat16))
+            for stratum, a, b, variance, part, scale, trail in state["sources"]
+        }
         self.sketches = [Sketch(*tensors) for tensors in state["sketches"]]
         self.lessons = state["lessons"]
-        self.roots = [InverseRoot(*tensors) for tensors in state["roots"]]
+        self.first_gradient = state["first_gradient"]
+        self.roots = [Shrinkage(*tensors) for tensors in state["roots"]]
         self._absent = None
 
 
-def _times(source: Source, sizes: Tensor, move: Tensor) -> Tensor:
-    return SumOfProducts(stacked([source.outputs.scaled(sizes)]), stacked([source.inputs]))(move)
+def _stride(height: int, width: int) -> int:
+    """A sample must reach every column."""
+    least = min(max(1, height * width // SAMPLE), SPARSEST)
+    return next(stride for stride in itertools.count(least) if math.gcd(stride, width) == 1)
+
+
+def _bend(source: Source, move: Tensor) -> Tensor:
+    """Return H_j·move."""
+    return SumOfProducts(stacked([source.outputs.scaled(source.part)]), stacked([source.inputs]))(move)
 
 
 def _weighted(columns: list[Tensor], weights: list[float]) -> Tensor:
     return torch.stack(torch._foreach_mul(columns, weights), dim=1)
 
 
-def _terms(sources: list[Source], shares: list[float]) -> tuple[Thin, Thin]:
-    """Return stacked B and A, such that Σ B·X·A is Σ w_j·s·H_j·X: exactly, for up to `MOST_TERMS` sources."""
-    in_a_term = math.ceil(len(sources) / MOST_TERMS)
+def _terms(sources: list[Source], shares: list[float], fewest_in_a_term: int) -> tuple[Thin, Thin]:
+    """Return stacked B and A, such that Σ B·X·A is Σ w_j·s·H_j·X: exactly, where each source has a term.
+
+    Sources that share a term get (Σ √c_j·B_j)·X·(Σ √c_j·A_j) for Σ c_j·B_j·X·A_j, which is at least as stiff in every
+    direction. The product of their means is nearer, but too soft where they differ, and the weights then overshoot.
+    """
+    in_a_term = 1 if len(sources) <= MOST_TERMS else math.ceil(len(sources) / SHARED_TERMS)
+    in_a_term = min(max(in_a_term, fewest_in_a_term), len(sources))
     padding = -len(sources) % in_a_term
     sources = sources + sources[:1] * padding
-    sizes = _weighted([source.part * source.scale for source in sources], shares + [0.0] * padding)
-    outputs = stacked([source.outputs for source in sources]).scaled(sizes)
-    inputs = stacked([source.inputs for source in sources])
+    roots = _weighted([source.part * source.scale for source in sources], shares + [0.0] * padding).sqrt_()
+    outputs = stacked([source.outputs for source in sources]).scaled(roots)
+    inputs = stacked([source.inputs for source in sources]).scaled(roots)
     if in_a_term == 1:
         return outputs, inputs
-    traces = (1 + FLOOR) * sizes.unflatten(1, (-1, in_a_term)).sum(dim=2)
-    return merged(outputs, in_a_term).scaled(traces), merged(inputs.scaled(sizes), in_a_term)
+    return merged(outputs, in_a_term), merged(inputs, in_a_term)
 
 
 def stacks_of(params: Sequence[Tensor]) -> list[LayerStack]:
-    layers = _layers_of(params)
+    """A parameter that is complex or empty gets no curvature."""
+    layers = _layers_of([param for param in params if param.numel() and not param.is_complex()])
     kinds = [tuple((param.shape, param.device, param.dtype) for param in layer) for layer in layers]
     stacks = []
     for places in positions_of(kinds).values():

@@ -1,4 +1,4 @@
-"""Turns an update X into B^(−1/2)·X·A^(−1/2), with the sources' mean factors."""
+"""What turns an update X into B^(−1/2)·X·A^(−1/2), with the sources' mean factors."""
 
 from collections.abc import Sequence
 
@@ -6,43 +6,39 @@ import torch
 from torch import Tensor
 
 from lightning_ssag.optim.curvature.layer import LayerStack
-from lightning_ssag.optim.curvature.thin import InverseRoot
+from lightning_ssag.optim.step.whitening import Shrinkage, Sides, matrix_shape
 
 _INPUTS, _OUTPUTS = 0, 1  # in `LayerStack.roots`
 
 
 class Preconditioner:
-    """Holds for one visit. A parameter that has no roots yet stays as it is."""
+    """Holds for one visit. A side that has no root stays as it is."""
 
     def __init__(self, layers: Sequence[LayerStack]) -> None:
         self._places = {
-            param: (layer.roots, place % layer.count)
-            for layer in layers
-            if layer.roots
-            for place, param in enumerate(layer.params)
+            param: (layer.roots, place % layer.count) for layer in layers for place, param in enumerate(layer.params)
         }
-        self._joined: dict[tuple[int, ...], InverseRoot] = {}
+        self._joined: dict[tuple[int, ...], Sides] = {}
 
-    def __call__(self, params: Sequence[Tensor], stack: Tensor) -> None:
-        """Change the stacked matrices of these parameters in place. A bias has one column."""
-        if not any(param in self._places for param in params):
-            return
-        if stack.shape[2] > 1:
-            self._root(params, _INPUTS).apply_to_rows_(stack)
-        self._root(params, _OUTPUTS).apply_to_columns_(stack)
-
-    def _root(self, params: Sequence[Tensor], side: int) -> InverseRoot:
-        key = (side, *map(id, params))
+    def __call__(self, params: Sequence[Tensor]) -> Sides:
+        """Return the roots for the stacked matrices of these parameters. A bias has one column."""
+        key = tuple(map(id, params))
         if key not in self._joined:
-            known = {param: self._own_root(param, side) for param in params if param in self._places}
-            identity = [torch.zeros_like(tensor) for tensor in next(iter(known.values()))]
-            roots = [known.get(param, identity) for param in params]
-            self._joined[key] = InverseRoot(*map(torch.stack, zip(*roots, strict=True)))
+            _, inputs = matrix_shape(params[0])
+            self._joined[key] = Sides(self._root(params, _INPUTS) if inputs > 1 else None, self._root(params, _OUTPUTS))
         return self._joined[key]
 
+    def _root(self, params: Sequence[Tensor], side: int) -> Shrinkage | None:
+        known = {param: root for param in params if (root := self._own_root(param, side))}
+        if not known:
+            return None
+        identity = [torch.zeros_like(tensor) for tensor in next(iter(known.values()))]
+        roots = [known.get(param, identity) for param in params]
+        return Shrinkage(*map(torch.stack, zip(*roots, strict=True)))
+
     def _own_root(self, param: Tensor, side: int) -> list[Tensor]:
-        roots, place = self._places[param]
-        return [tensor[place] for tensor in roots[side]]
+        roots, place = self._places.get(param, ([], 0))
+        return [tensor[place] for tensor in roots[side]] if side < len(roots) else []
 
     def __getstate__(self) -> dict[str, object]:
         return {"_places": self._places, "_joined": {}}  # a copy's parameters have other ids

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_ssag.optim.step.whitening import Shrinkage
 from lightning_ssag.optim.table.factors import orthonormal
 
 RANK = 16  # of a source's factor, and of the sources' mean factor
@@ -48,18 +49,15 @@ class SumOfProducts:
         self.d = inputs.diagonal
         self.v_transposed = self.v.mT
         self.u_transposed = self.u.mT
-        self.e_by_term = self.e.unsqueeze(3)
-        self.d_by_term = self.d.unsqueeze(2)
-        self.by_term = (terms, -1)
+        self.e_by_term = self.e.repeat_interleave(input_rank, dim=2)
+        self.d_by_term = self.d.repeat_interleave(output_rank, dim=1)
         self.same_term = _block_diagonal(terms, output_rank, input_rank, self.v.device, self.v.dtype)
 
     def __call__(self, x: Tensor) -> Tensor:
         xu = torch.bmm(x, self.u_transposed)
         vxu = torch.bmm(self.v, xu).mul_(self.same_term)
-        xu.unflatten(2, self.by_term).mul_(self.e_by_term)
-        bxu = xu.baddbmm_(self.v_transposed, vxu)
-        vxd = torch.bmm(self.v, x)
-        vxd.unflatten(1, self.by_term).mul_(self.d_by_term)
+        bxu = xu.mul_(self.e_by_term).baddbmm_(self.v_transposed, vxu)
+        vxd = torch.bmm(self.v, x).mul_(self.d_by_term)
         exd = torch.bmm(self.e, self.d).mul_(x)
         return exd.baddbmm_(self.v_transposed, vxd).baddbmm_(bxu, self.u)
 
@@ -85,9 +83,11 @@ class Sketch(NamedTuple):
         basis = orthonormal(basis).contiguous()
         return cls(basis, torch.zeros_like(basis), basis.new_zeros(len(like), like.shape[2]))
 
-    def add(self, noise: Tensor, transposed: Tensor, column_squares: Tensor) -> None:
-        """The caller has N's transpose and its squares at hand, since the other side's sketch needs them too."""
-        self.product.baddbmm_(torch.bmm(self.basis, transposed), noise)
+    def add(self, noise: Tensor) -> None:
+        """Follow this with `add_diagonal`. The caller may then square N in place, once for both of its sides."""
+        self.product.baddbmm_(torch.bmm(self.basis, noise.mT), noise)
+
+    def add_diagonal(self, column_squares: Tensor) -> None:
         self.diagonal.add_(column_squares)
 
     def with_trace_one(self) -> Thin:
@@ -103,40 +103,32 @@ class Sketch(NamedTuple):
 
 
 def merged(matrices: Thin, count: int) -> Thin:
-    """Return the sum of each `count` stacked matrices over its trace, no thicker than one of them."""
+    """Return the sum of each `count` stacked matrices, no thicker than one of them."""
     rows, diagonals = (tensor.unflatten(1, (-1, count)).flatten(0, 1) for tensor in matrices)
     all_rows = rows.flatten(1, 2)
     sketch = Sketch.empty(all_rows, earlier=rows.sum(dim=1))
-    sketch.add(all_rows, all_rows.mT, all_rows.square().sum(dim=1) + diagonals.sum(dim=1))
-    return Thin(*(tensor.unflatten(0, (len(matrices.rows), -1)) for tensor in sketch.with_trace_one()))
+    sketch.add(all_rows)
+    sketch.add_diagonal(all_rows.square().sum(dim=1) + diagonals.sum(dim=1))
+    sums = sketch.with_trace_one().scaled(sketch.diagonal.sum(dim=1))
+    return Thin(*(tensor.unflatten(0, (len(matrices.rows), -1)) for tensor in sums))
 
 
-class InverseRoot(NamedTuple):
-    """About (M + ridge)^(−1/2) up to a factor, for the mean M of some matrices: I − cut·basis."""
+def inverse_root(matrices: Thin, ridge: float, earlier: Shrinkage | None) -> Shrinkage:
+    """Return about (M + ridge)^(−1/2) up to a factor, for the mean M of some stacked and weighted matrices.
 
-    basis: Tensor  # M's leading eigenvectors, as rows
-    cut: Tensor  # each of them as a column, times the share of it that is taken out
-
-    @classmethod
-    def of_mean(cls, matrices: Thin, ridge: float, earlier: "InverseRoot | None") -> "InverseRoot":
-        """`matrices` are stacked and weighted. `ridge` is a share of the mean eigenvalue."""
-        rows = matrices.rows.flatten(1, 2)
-        trace = rows.square().sum(dim=(1, 2), keepdim=True) + matrices.diagonal.sum(dim=(1, 2), keepdim=True)
-        rows = finite(rows / trace.sqrt())
-        basis = _random_rows(rows) if earlier is None else earlier.basis
-        for _ in range(3):  # of subspace iteration
-            basis = orthonormal(torch.baddbmm(basis, torch.bmm(basis, rows.mT), rows, beta=_JITTER))
-        eigenvalues = torch.bmm(basis, rows.mT).square().sum(dim=2, keepdim=True)
-        rest = (1 - eigenvalues.sum(dim=1, keepdim=True)).clamp(min=0)
-        level = (rest + ridge) / rows.shape[2]  # stands for all the other eigenvalues
-        remains = (level / (level + eigenvalues)).sqrt()
-        return cls(basis.contiguous(), (basis * (1 - remains)).mT.contiguous())
-
-    def apply_to_rows_(self, matrix: Tensor) -> None:
-        matrix.baddbmm_(torch.bmm(matrix, self.cut), self.basis, alpha=-1)
-
-    def apply_to_columns_(self, matrix: Tensor) -> None:
-        matrix.baddbmm_(self.cut, torch.bmm(self.basis, matrix), alpha=-1)
+    `ridge` is a share of the mean eigenvalue.
+    """
+    rows = matrices.rows.flatten(1, 2)
+    trace = rows.square().sum(dim=(1, 2), keepdim=True) + matrices.diagonal.sum(dim=(1, 2), keepdim=True)
+    rows = finite(rows / trace.sqrt())
+    basis = _random_rows(rows) if earlier is None else earlier.basis
+    for _ in range(3):  # of subspace iteration
+        basis = orthonormal(torch.baddbmm(basis, torch.bmm(basis, rows.mT), rows, beta=_JITTER))
+    eigenvalues = torch.bmm(basis, rows.mT).square().sum(dim=2, keepdim=True)
+    rest = (1 - eigenvalues.sum(dim=1, keepdim=True)).clamp(min=0)
+    level = (rest + ridge) / rows.shape[2]  # stands for all the other eigenvalues
+    remains = (level / (level + eigenvalues)).sqrt()
+    return Shrinkage(basis.contiguous(), (basis * (1 - remains)).mT.contiguous())
 
 
 def finite(tensor: Tensor) -> Tensor:

@@ -23,11 +23,9 @@ class Guard:
     Attributes:
         is_finite: Whether the last gradient was. Off the CPU only `note` sets it.
         credit: How many of the recent gradients were finite.
-        norm_bound: On the norm of the gradient at hand, on all ranks, if one is known.
     """
 
     credit: Tensor
-    norm_bound = torch.inf
     _outcomes: tuple[Tensor, ...]  # 0 and NaN on the device, once `prepare` has made them
 
     def __init__(self) -> None:
@@ -47,8 +45,6 @@ class Guard:
             zero, _ = self._outcomes
             are_bad = [(~(gradient.abs() < limit)).any() for gradient in gradients]
             return sum(are_bad, zero) == 0
-        if self.norm_bound < limit:
-            return True
         if limit == torch.inf:
             is_finite = cmath.isfinite(sum(map(_sum_of, gradients)))  # a sum is the cheapest pass that shows it
         else:

@@ -23,7 +23,7 @@ def tensor_by_tensor(rule: Any, plan: UpdatePlan, gradients: Gradients) -> None:
     Whether the gradient is finite is a bool here, and a tensor inside a graph.
     """
     given = [gradient for gradient in gradients if gradient is not None]
-    is_finite = rule.guard.check(given, plan.params, rule.largest_gradient)
+    is_finite = plan.is_sound or rule.guard.check(given, plan.params, rule.largest_gradient)
     directions = _directions(rule, plan, gradients, is_finite)
     if plan.writes_grad:
         rule.guard.note(is_finite)

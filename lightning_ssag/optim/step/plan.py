@@ -53,6 +53,7 @@ class UpdatePlan(NamedTuple):
     importance: Scalar  # w_j / p_j
     extra: Sequence[Scalar]  # from the rule's `_extra`
     writes_grad: bool  # whether the direction goes into `.grad`, and the parameters stay as they are
+    is_sound: bool = False  # whether the gradient is known to be finite and not vast, so that it needs no check
 
     def numbers(self) -> list[float]:
         """Return all that changes from one update to the next, but for the rows."""

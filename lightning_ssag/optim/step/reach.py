@@ -4,7 +4,6 @@ A missing or zero gradient alone does not show that: it may be another task's he
 the other strata's rows must go on moving. The difference is that those come and go, and a frozen weight has stopped.
 """
 
-import cmath
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -89,7 +88,7 @@ def reached_entries(
     reached: dict[int, Tensor] = {}
     for weights, gradient, was_zero, patience in vectors(shares, _with_zeros(gradients, shares), *kept):
         # Lists have no logical operators. So on ones and zeros a product is "and", and a sum cut at 1 is "or".
-        has_gradient = _is_nonzero(_without_nan(gradient), like=patience)
+        has_gradient = _is_nonzero(gradient, like=patience)
         may_gain = was_zero if at_first_zero else has_gradient
         patience.addcmul_(may_gain, has_gradient, value=PATIENCE).clamp_max_(PATIENCE)
         if _is_known_to_be_full(has_gradient):
@@ -108,13 +107,6 @@ def reached_entries(
 def _either(spare: Vector, other: Vector) -> Vector:
     """The result is written over `spare`."""
     return spare.add_(other).clamp_max_(1)
-
-
-def _without_nan(gradient: Vector) -> Vector:
-    """A mask turns an infinite entry into NaN, which must count as no gradient. In a list it does already."""
-    if isinstance(gradient, Tensor) and cmath.isnan(gradient.sum().item()):
-        return gradient.nan_to_num(0)
-    return gradient
 
 
 def _is_known_to_be_full(ones: Vector) -> bool:

@@ -22,7 +22,7 @@ from lightning_ssag._common.tensor_lists import (
     vector_like,
 )
 from lightning_ssag.optim.step.base import RMS_FLOOR
-from lightning_ssag.optim.step.whitening import LEARNT, Layer, matrix_shape, rank_of, shrink_
+from lightning_ssag.optim.step.whitening import LEARNT, Layer, Shrinker, Sides, matrix_shape, rank_of
 
 
 class Whitener:
@@ -52,15 +52,18 @@ class Whitener:
         self._layers = layers
         self._known: dict[tuple[int, ...], Stacks] = {}  # by the ids of their parameters
 
-    def stacks_for(self, params: Vector, directions: Vector) -> Iterator[tuple["Stacks", Vector]]:
+    def stacks_for(
+        self, params: Vector, directions: Vector, may_overwrite: bool = False
+    ) -> Iterator[tuple["Stacks", Vector]]:
         """Yield the `Stacks` of these parameters, each with its part of `directions`. Empty parameters are left out.
 
-        What a `Stacks` holds is gone once the loop moves on. A stack of one gives its memory back then.
+        What a `Stacks` holds is gone once the loop moves on. A stack of one gives its memory back then. If it
+        `may_overwrite` its direction, it works there where it can, and a copy between the two costs nothing.
         """
         if isinstance(params, Tensor):
             if params.numel():
                 stacks = self._stacks_of(params)
-                stacks.take_memory()
+                stacks.take_memory(directions if may_overwrite else None)
                 yield stacks, directions
                 stacks.free_memory()
             return
@@ -123,7 +126,7 @@ class _Stack(NamedTuple):
     members: list[_Matrix]
     matrices: Tensor
     scales: Tensor
-    layer: Layer | None  # the members' layers, joined. None where they are too narrow to whiten.
+    shrinker: Shrinker  # of the members' layers, joined
 
 
 class Stacks:
@@ -148,19 +151,17 @@ class Stacks:
         self._form_stacks(in_order)
         self.shares = vector_like(params, [share_of(matrix.shaped(), matrix.param) for matrix in self._matrices])
         self._sharded = [matrix for matrix in self._matrices if is_sharded(matrix.param)]
+        self._layouts: list[tuple[Tensor, int, torch.Size, tuple[int, ...]]] = []  # of the views of `flat`
         self._floor = torch.tensor(RMS_FLOOR, dtype=self.flat.dtype, device="cpu")  # faster to add than a float
 
     def _allocate(self, in_order: list[_Matrix]) -> None:
-        """One piece holds the matrices, a number for each of their rows, and a scale for each of them."""
+        """Room for the matrices, a number for each of their rows, and a scale for each of them."""
         sizes = [matrix.outputs * matrix.inputs for matrix in in_order]
         heights = [matrix.outputs for matrix in in_order]
-        lengths = [sum(sizes), sum(heights), len(in_order)]
         param = in_order[0].param
-        memory = torch.zeros(sum(lengths), dtype=_dtype_of_matrices(param), device=param.device)
-        self._storage = memory.untyped_storage()
-        self._num_bytes = memory.nbytes
-        self.flat, by_row, self._scales = memory.split(lengths)
-        self._by_row = by_row.view(-1, 1)
+        self.flat = torch.zeros(sum(sizes), dtype=_dtype_of_matrices(param), device=param.device)
+        self._by_row = self.flat.new_zeros(sum(heights), 1)
+        self._scales = self.flat.new_zeros(len(in_order))
         for matrix, numbers, rows in zip(in_order, self.flat.split(sizes), self._by_row.split(heights), strict=True):
             matrix.numbers = numbers
             matrix.by_row = rows
@@ -183,15 +184,25 @@ class Stacks:
             matrices = members[0].numbers.as_strided((len(members), outputs, inputs), (outputs * inputs, inputs, 1))
             scales = self._scales[first : first + len(members)].view(-1, 1, 1)
             layer = _joined([matrix.layer for matrix in members]) if rank_of(outputs, inputs) else None
-            self._stacks.append(_Stack(members, matrices, scales, layer))
+            self._stacks.append(_Stack(members, matrices, scales, Shrinker(layer)))
             first += len(members)
 
     def free_memory(self) -> None:
         """The views stay, since making them again would slow a small model. None may be used before `take_memory`."""
-        self._storage.resize_(0)
+        if not self._layouts:
+            views = self.flat, self.shares, self._matrices[0].numbers, self._bands[0], self._stacks[0].matrices
+            self._layouts = [(view, view.storage_offset(), view.shape, view.stride()) for view in views]
+        for view, *_ in self._layouts:
+            view.set_()
 
-    def take_memory(self) -> None:
-        self._storage.resize_(self._num_bytes)
+    def take_memory(self, spare: Tensor | None) -> None:
+        """Lay a stack of one over `spare`, or over new memory if that will not do."""
+        if not self._layouts:  # it still has its first
+            return
+        if spare is None or spare.dtype != self.flat.dtype or self._sharded or not spare.is_contiguous():
+            spare = self.flat.new_empty(self._matrices[0].outputs * self._matrices[0].inputs)
+        for view, offset, shape, strides in self._layouts:
+            view.set_(spare.untyped_storage(), spare.storage_offset() + offset, shape, strides)
 
     def weights(self) -> Vector:
         """This rank's share of the parameters."""
@@ -203,21 +214,19 @@ class Stacks:
             whole = matrix.shaped()
             whole.copy_(join(share_of(whole, matrix.param), matrix.param).full_tensor())  # type: ignore[attr-defined]
 
-    def whiten(self, before_it: Callable[[list[Tensor], Tensor], None] | None = None) -> None:
+    def whiten(self, first: Callable[[list[Tensor]], Sides] | None = None) -> None:
         """Shrink each matrix, and scale it back to its norm. One with fewer than four inputs is not shrunk.
 
-        `before_it` is given each stack's parameters and matrices first, and may change the matrices in place.
+        `first` is given each stack's parameters, and says what to do to their matrices before that.
         """
-        stacks = [stack for stack in self._stacks if stack.layer is not None or before_it is not None]
+        stacks = [stack for stack in self._stacks if stack.shrinker.layer is not None or first is not None]
         if not stacks:
             return
         numbers = [matrix.numbers for stack in stacks for matrix in stack.members]
         before = torch.stack(torch._foreach_norm(numbers))
         for stack in stacks:
-            if before_it is not None:
-                before_it([matrix.param for matrix in stack.members], stack.matrices)
-            if stack.layer is not None:
-                shrink_(stack.matrices, stack.layer)
+            sides = Sides() if first is None else first([matrix.param for matrix in stack.members])
+            stack.shrinker(stack.matrices, sides)
         after = torch.stack(torch._foreach_norm(numbers))
         scales = self._scales[-len(numbers) :]  # the narrow matrices come first
         torch.div(before, after.clamp_(min=torch.finfo(after.dtype).tiny), out=scales)
@@ -252,8 +261,8 @@ class Stacks:
     def hand_back(self) -> None:
         """Bring the layers up to date."""
         for stack in self._stacks:
-            if stack.layer is not None and len(stack.members) > 1:
-                _deal_out(stack.layer, [matrix.layer for matrix in stack.members])
+            if stack.shrinker.layer is not None and len(stack.members) > 1:
+                _deal_out(stack.shrinker.layer, [matrix.layer for matrix in stack.members])
 
 
 def _joined(layers: list[Layer]) -> Layer:

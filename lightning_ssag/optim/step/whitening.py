@@ -4,7 +4,7 @@ For updates U of outputs × inputs, a `Layer` follows the leading eigenvectors Q
 Shrinking gives U − U·Q·diag(shares)·Qᵀ, which scales each of those directions in proportion to 1/λ, down to 1/100.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ _GOLDEN_RATIO = 0.6180339887
 #   "lessons"    how many of those it has learnt from
 # `Stacks.divide_by_rms` adds the running "mean_square" of each output, and the number of "moves" in it.
 Layer = dict[str, Any]
-LEARNT = ("basis", "variances", "cut", "updates", "lessons")  # what `shrink_` keeps in a layer
+LEARNT = ("basis", "variances", "cut", "updates", "lessons")  # what a `Shrinker` keeps in a layer
 
 
 def matrix_shape(param: Tensor) -> tuple[int, int]:
@@ -45,14 +45,62 @@ def rank_of(outputs: int, inputs: int) -> int:
     return rank
 
 
-def shrink_(stack: Tensor, layer: Layer) -> None:
-    """Shrink each matrix of a stack, in place."""
-    if "basis" not in layer:
-        _start(stack, layer)
-    if _is_lesson(layer["updates"]):
-        _learn(stack, layer)
-    layer["updates"] += 1
-    stack.baddbmm_(torch.bmm(stack, layer["cut"]), layer["basis"], alpha=-1)
+class Shrinkage(NamedTuple):
+    """The matrix I − cut·basis, for each matrix of a stack."""
+
+    basis: Tensor  # some directions, as rows
+    cut: Tensor  # each of them as a column, times the share of it that is taken out
+
+    def apply_to_rows_(self, stack: Tensor) -> None:
+        stack.baddbmm_(torch.bmm(stack, self.cut), self.basis, alpha=-1)
+
+    def apply_to_columns_(self, stack: Tensor) -> None:
+        stack.baddbmm_(self.cut, torch.bmm(self.basis, stack), alpha=-1)
+
+    def followed_by(self, other: "Shrinkage") -> "Shrinkage":
+        """Return their product, which does to rows in one pass what they do in two."""
+        cut = torch.baddbmm(other.cut, self.cut, torch.bmm(self.basis, other.cut), alpha=-1)
+        return Shrinkage(torch.cat([self.basis, other.basis], dim=1), torch.cat([self.cut, cut], dim=2))
+
+
+class Sides(NamedTuple):
+    """What a rule does to a stack before it is whitened."""
+
+    inputs: Shrinkage | None = None
+    outputs: Shrinkage | None = None
+
+
+class Shrinker:
+    """Whitens one stack, update after update. Its `layer` is None where the matrices are too narrow for that."""
+
+    def __init__(self, layer: Layer | None) -> None:
+        self.layer = layer
+        self._product: tuple[Shrinkage, Shrinkage] | None = None  # a rule's shrinkage, and that followed by our own
+
+    def __call__(self, stack: Tensor, first: Sides) -> None:
+        """Change the matrices in place."""
+        if first.outputs is not None:
+            first.outputs.apply_to_columns_(stack)
+        shrinkage = first.inputs if self.layer is None else self._after(first.inputs, stack, self.layer)
+        if shrinkage is not None:
+            shrinkage.apply_to_rows_(stack)
+
+    def _after(self, first: Shrinkage | None, stack: Tensor, layer: Layer) -> Shrinkage:
+        """Count an update, learn from it if that is due, and return all that is left to do to the rows."""
+        if "basis" not in layer:
+            _start(stack, layer)
+        if _is_lesson(layer["updates"]):
+            if first is not None:
+                first.apply_to_rows_(stack)
+            first = self._product = None
+            _learn(stack, layer)
+        layer["updates"] += 1
+        own = Shrinkage(layer["basis"], layer["cut"])
+        if first is None:
+            return own
+        if self._product is None or self._product[0] is not first:
+            self._product = first, first.followed_by(own)
+        return self._product[1]
 
 
 def _start(stack: Tensor, layer: Layer) -> None:
