@@ -88,6 +88,7 @@ TASKS: dict[str, tuple[Callable[[Folders], Data], Callable[[], nn.Module]]] = {
     "languages": (data.languages, CharacterTransformer),
     "watches": (data.watches, watch_cnn),
     "flights": (data.flights, partial(perceptron, 7, 64, 64, data.DESTINATIONS)),
+    "flights_14": (partial(data.flights, airlines=14), partial(perceptron, 7, 64, 64, data.DESTINATIONS)),
     "rodents": (data.rodents, partial(perceptron, 6, 64, 64, data.SPECIES)),
     "resnet": (pretrained.digit_images, pretrained.resnet),
     "lora": (pretrained.topics, pretrained.LoraClassifier),
@@ -181,6 +182,14 @@ PROBLEMS = {
             "pooled_adam": -6,
             "pooled_soap": -6,
         },
+    ),
+    "flights_14": Problem(
+        "Flights, with six small airlines more",
+        "flights_14",
+        visit=100,
+        rounds=6,
+        methods=(*_FEW, "rms", "pooled_soap"),
+        first_powers={"whitened": -10, "curved": -7, "curved_under_adam": -7, "pooled_adam": -6, "pooled_soap": -6},
     ),
     "rodents": Problem("Rodents by plot", "rodents", visit=50, rounds=4, batch_size=32, methods=_STANDARD),
     "runs": Problem(
