@@ -3,10 +3,12 @@
 from typing import Any
 
 from lightning_ssag._common.tensor_lists import Vector, move_toward, plus_scaled, tensors_of
+from lightning_ssag.optim.curvature.memory import check_room, curvature_bytes
 from lightning_ssag.optim.curvature.model import Curvature
 from lightning_ssag.optim.step.base import RMS_DECAY, StepSettings, parameters_of
 from lightning_ssag.optim.step.plan import ActiveParameters, Gradients, Kept, UpdatePlan
 from lightning_ssag.optim.step.stacks import Stacks
+from lightning_ssag.optim.table.memory import free_bytes
 from lightning_ssag.optim.table.rows import Slot
 from lightning_ssag.optim.whitened import WhitenedSSAG, without_autocast
 
@@ -59,10 +61,9 @@ class CurvedSSAG(WhitenedSSAG):
             if self.curvature is not None and is_new_visit and self.last_stratum is not None:
                 self.curvature.end_visit(self.last_stratum)
             self._choose_rule(is_new_visit, active)
-            if self.curvature is None:
-                return super().plan(stratum, active, writes_grad)
-            self.curvature.updates += 1
             plan = super().plan(stratum, active, writes_grad)
+            if self.curvature is None:
+                return plan
             self.curvature.before_update(stratum, plan.params)
         slots = [slot and self.curvature.slot(param) for param, slot in zip(plan.params, plan.slots, strict=True)]
         return plan._replace(slots=slots)
@@ -71,6 +72,7 @@ class CurvedSSAG(WhitenedSSAG):
         visits = sum(self.runs.values())
         if self.curvature is None:
             if self.table.updates + 1 >= LONG_VISIT * (visits + is_new_visit):
+                self._check_room()
                 self.curvature = Curvature(self.table)
         elif is_new_visit and self.table.updates < LONG_VISIT / 2 * visits:
             self.curvature.drop()
@@ -78,12 +80,12 @@ class CurvedSSAG(WhitenedSSAG):
             for kept in active.kept:
                 kept.clear()
 
-    # The direction
+    def _check_room(self) -> None:
+        params = list(self.table.rows)
+        if params:
+            check_room(curvature_bytes(params, self.table.num_strata), free_bytes(params[0].device))
 
-    def _blend(self, stratum: int) -> float:
-        if self.curvature is None:
-            return super()._blend(stratum)
-        return self.curvature.blend
+    # The direction
 
     def _apply_fused(self, plan: UpdatePlan, gradients: Gradients) -> bool:
         return self.curvature is None and super()._apply_fused(plan, gradients)
@@ -98,11 +100,10 @@ class CurvedSSAG(WhitenedSSAG):
     def _direction(self, gradient: Vector, slot: Slot, kept: Kept, plan: UpdatePlan) -> Vector:
         if self.curvature is None:
             return super()._direction(gradient, slot, kept, plan)
-        (blend,) = plan.extra
         mean, absent = slot.row, slot.total
         if any(map(self.curvature.needs_noise, tensors_of(kept["param"]))):
             kept["noise"].copy_(gradient).add_(mean, alpha=-1)
-        move_toward(mean, gradient, blend)
+        move_toward(mean, gradient, self.curvature.blend)
         if plan.writes_grad:  # the direction is to replace the gradient anyway
             return plus_scaled(absent, gradient, plan.weight)
         return absent.add(gradient, alpha=plan.weight)  # D

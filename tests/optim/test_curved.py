@@ -7,10 +7,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from lightning_ssag import CurvedSSAG, StratifiedGradients, WhitenedSSAG
 from lightning_ssag.optim.curvature.layer import stacks_of
 from lightning_ssag.optim.curvature.thin import Sketch, SumOfProducts, Thin, inverse_root
+from lightning_ssag.optim.step.whitening import Shrinkage
 from tests.optim.curving import curving_early
 from tests.optim.problems import Noisy, as_off_the_cpu, through_a_file
 
@@ -156,6 +158,44 @@ def test_the_preconditioner_is_the_inverse_root_of_the_mean():
     torch.testing.assert_close(found, axes * (0.01 / (eigenvalues + 0.01)).sqrt() @ axes.T)
 
 
+@given(st.integers(1, 9), st.integers(1, 4), st.integers(1, 4))
+def test_two_shrinkages_in_one_pass_are_the_two_in_turn(size, rank, other_rank):
+    first, second = (
+        Shrinkage(torch.randn(2, each, size, **FLOAT64), torch.randn(2, size, each, **FLOAT64))
+        for each in (rank, other_rank)
+    )
+    found = torch.eye(size, **FLOAT64).repeat(2, 1, 1)
+    expected = (found - first.cut @ first.basis) @ (found - second.cut @ second.basis)
+    first.followed_by(second).apply_to_rows_(found)
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.usefixtures("few_updates_curve")
+@pytest.mark.parametrize("layout", ["bucket", "channels_last"])
+def test_the_correction_works_wherever_a_gradient_lies_and_lets_go_of_it(layout):
+    """DDP's gradients are views into a bucket, whose other parts must stay as they are."""
+
+    def directions(layout):
+        generator = torch.Generator().manual_seed(0)
+        weight = torch.ones(6, 4, 2, 2, **FLOAT64)
+        if layout == "channels_last":
+            weight = weight.contiguous(memory_format=torch.channels_last)
+        gradients, found = StratifiedGradients([weight.requires_grad_()]), []
+        for source in np.repeat([0, 1, 0], 6).tolist():
+            bucket = torch.ones(106, **FLOAT64)
+            weight.grad = bucket[5:-5].view_as(weight) if layout == "bucket" else torch.empty_like(weight)
+            weight.grad.copy_(torch.randn(weight.shape, generator=generator))
+            gradients.correct(source)
+            found.append(weight.grad.clone())
+            assert bucket[:5].eq(1).all() and bucket[-5:].eq(1).all()
+            memory = StorageWeakRef(weight.grad.untyped_storage())
+            weight.grad = bucket = None
+            assert memory.expired()
+        return found
+
+    torch.testing.assert_close(directions(layout), directions("plain"))
+
+
 def test_a_bias_joins_the_weight_before_it_and_layers_of_one_shape_make_a_stack():
     shapes = [(4, 3), (4,), (4,), (5, 4, 3, 3), (5,), (2, 5), (3,), (), (4, 3), (4,), (4, 3)]
     found = [(stack.count, stack.widths) for stack in stacks_of([torch.zeros(shape) for shape in shapes])]
@@ -191,6 +231,41 @@ def test_sources_that_share_factors_still_find_the_optimum(monkeypatch):
     optimizer = CurvedSSAG([problem.weight], 0.01, num_strata=6)
     assert problem.train(optimizer, np.repeat([*range(6)] * 6, 40).tolist()) < 0.1
     assert optimizer.curvature.layers[0]._absent[1].d.shape[1] == 2
+
+
+@given(st.integers(10, 30), st.integers(0, 100))
+def test_shared_terms_are_nowhere_softer_than_the_sources_themselves(sources, seed):
+    """Each source has directions and a size of its own, so the product of their means would be far too soft."""
+    generator = torch.Generator().manual_seed(seed)
+    (layer,) = stacks_of([torch.zeros(5, 6, **FLOAT64)])
+    for source in range(sources):
+        left, right = (torch.randn(size, generator=generator, **FLOAT64) for size in (5, 6))
+        layer.learn(source, torch.outer(left, right)[None])
+        layer.end_visit(source)
+        layer.set_part(source, layer.sources[source].variance)
+        layer.leave(source, torch.tensor(1.0 + source))
+    shares = dict.fromkeys(range(sources), 1 / sources)
+    moves = torch.eye(30, **FLOAT64).view(30, 1, 5, 6)
+    shared = torch.stack([layer.drift(shares, move).flatten() for move in moves])
+    each = (torch.kron(dense(own.outputs)[0], dense(own.inputs)[0]) * own.scale for own in layer.sources.values())
+    exact = sum(each) / sources
+    assert torch.linalg.eigvalsh(shared - exact).min() > -1e-4
+    assert shared.trace() < exact.trace() * (sources / 4 + 1)
+
+
+def test_a_sample_of_the_move_gives_the_scale_that_all_of_it_does(monkeypatch):
+    def scale_and_stride():
+        problem = Kronecker(noise=0.02, shape=(120, 180))
+        optimizer = CurvedSSAG([problem.weight], 0.01, num_strata=3)
+        problem.optimum = lambda _: problem.weight
+        problem.train(optimizer, np.repeat([0, 1, 2] * 2, 32).tolist())
+        return optimizer.curvature.scale.value.item(), optimizer.curvature.layers[0].stride
+
+    sampled, stride = scale_and_stride()
+    monkeypatch.setattr("lightning_ssag.optim.curvature.layer.SPARSEST", 1)
+    whole, one = scale_and_stride()
+    assert (stride, one) == (7, 1) and whole > 0
+    assert sampled == pytest.approx(whole, rel=0.05)
 
 
 @pytest.mark.parametrize("route", [nullcontext, as_off_the_cpu])
@@ -339,6 +414,27 @@ def test_a_source_that_runs_dry_leaves_the_objective_with_its_curvature():
     assert optimizer.curvature.layers[0].sources.keys() == {0, 1}
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_a_source_that_runs_dry_within_an_endless_visit_stops_pulling(dtype):
+    weight = torch.zeros(2, 3, dtype=dtype, requires_grad=True)
+    optimizer = CurvedSSAG([weight], 0.02, num_strata=2)
+    for source in [*np.repeat([0, 1] * 4, 32), *[0] * 1200]:
+        weight.grad = weight.detach() - (1, 3)[source]
+        optimizer.step(stratum=source)
+    assert optimizer.table.attendance.absent == {1}
+    assert (weight - 1).abs().max() < 0.1
+
+
+def test_curvature_that_would_not_fit_is_refused_and_the_run_can_go_on(monkeypatch):
+    problem, unbroken = Noisy(), Noisy()
+    optimizer = CurvedSSAG(problem.params, 0.01, 3)
+    with monkeypatch.context() as patch, pytest.raises(MemoryError, match="Take whitened in place of curved"):
+        patch.setattr("lightning_ssag.optim.curved.free_bytes", lambda device: 1000)
+        problem.train(optimizer, VISITS)
+    expected = unbroken.train(CurvedSSAG(unbroken.params, 0.01, 3), VISITS)
+    assert torch.equal(problem.train(optimizer, VISITS, 31), expected)
+
+
 def test_the_memory_for_each_further_source_is_its_row_and_thin_factors():
     def saved_bytes(sources):
         weight = torch.zeros(256, 512, requires_grad=True)
@@ -348,7 +444,7 @@ def test_the_memory_for_each_further_source_is_its_row_and_thin_factors():
             optimizer.step(stratum=source)
         return len(pickle.dumps(optimizer.state_dict())) / weight.nbytes
 
-    assert 1 < (saved_bytes(12) - saved_bytes(10)) / 2 < 1.15
+    assert 1 < (saved_bytes(12) - saved_bytes(3)) / 9 < 1.15
 
 
 def test_neither_rule_takes_the_state_of_the_other():

@@ -9,9 +9,9 @@ from lightning_ssag.core.optimizers import group_parameters
 from lightning_ssag.jobs.diagnose.short_run import ShortRun
 from lightning_ssag.monitor.advice.lines import table_method
 from lightning_ssag.optim import curved
-from lightning_ssag.optim.curvature.model import curvature_bytes
+from lightning_ssag.optim.curvature.memory import check_room, curvature_bytes
 from lightning_ssag.optim.methods import DEFAULT_DIRECTION
-from lightning_ssag.optim.table.memory import Footprint, check_fit, format_bytes, free_bytes
+from lightning_ssag.optim.table.memory import Footprint, check_fit, free_bytes
 from lightning_ssag.training.callback import StratifiedOptimization
 from lightning_ssag.training.module import SSAGModule
 from lightning_ssag.training.running.lookup import callbacks_of
@@ -76,16 +76,13 @@ def _would_curve(run: ShortRun, owner: Any) -> bool:
 
 
 def _obstacle(rows: Footprint, curvature: int, home: torch.device) -> str | None:
-    try:
-        check_fit(rows)
-    except MemoryError as error:  # it lists the ways out
-        return str(error)
     free = free_bytes(home)
     if free is not None and rows.device.type == home.type:
         free -= rows.size
-    if not curvature or free is None or curvature <= free:
-        return None
-    return (
-        f"The rows fit, but their curvature takes {format_bytes(curvature)} more, and {format_bytes(free)} is left. "
-        "Take whitened in place of curved, which needs none, or name fewer table_params."
-    )
+    try:
+        check_fit(rows)
+        if curvature:
+            check_room(curvature, free)
+    except MemoryError as error:  # it lists the ways out
+        return str(error)
+    return None

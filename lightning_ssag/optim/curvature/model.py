@@ -27,8 +27,7 @@ PERIOD = 2  # updates, between two drifts and between two lessons. At 4, either 
 FIRST_LESSONS = 8  # updates at the start of a visit, of which each is a lesson
 TELLING_VISIT = 16  # updates. In fewer, the change of the gradient is mostly the noise that made the move.
 
-_SAVED = ("reference", "mean_weights", "mean_gradient", "absent")  # in each parameter's entry, beside its rows
-_SCRATCH = 2  # more copies of the weights: the noise, and an optimizer's momentum
+SAVED = ("reference", "mean_weights", "mean_gradient", "absent")  # in each parameter's entry, beside its rows
 
 
 class Curvature:
@@ -84,7 +83,7 @@ class Curvature:
     # An update
 
     def before_update(self, stratum: int, params: Sequence[Tensor]) -> None:
-        """`updates` counts this one already."""
+        self.updates += 1
         newcomers = self._take_in([param for param in params if self.table.holds(param)])
         everything = self._params()
         for mean, weights in vectors(self._saved(everything, "mean_weights"), _weights(everything)):
@@ -99,7 +98,7 @@ class Curvature:
         newcomers = [param for param in params if "absent" not in self.table.entries[param]]
         for param in newcomers:
             weights = param.detach().to(at_least_float32(param.dtype))
-            self.table.entries[param].update({name: weights.clone() for name in _SAVED})
+            self.table.entries[param].update({name: weights.clone() for name in SAVED})
         self._add_layers(stacks_of(newcomers))
         return newcomers
 
@@ -261,15 +260,8 @@ class Curvature:
     def drop(self) -> None:
         """Take its tensors out of the table's entries. The rows stay."""
         for entry in self.table.entries.values():
-            for name in (*_SAVED, "momentum"):
+            for name in (*SAVED, "momentum"):
                 entry.pop(name, None)
-
-
-def curvature_bytes(params: Sequence[Tensor], num_strata: int) -> int:
-    """Return about what a `Curvature` of these parameters keeps on their device."""
-    numbers = (len(_SAVED) + _SCRATCH) * sum(local(param).numel() for param in params)
-    numbers += sum(layer.numbers(num_strata) for layer in stacks_of(params))
-    return numbers * at_least_float32(params[0].dtype).itemsize
 
 
 def _weights(params: Sequence[Tensor]) -> list[Tensor]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -151,7 +151,7 @@ class Stacks:
         self._form_stacks(in_order)
         self.shares = vector_like(params, [share_of(matrix.shaped(), matrix.param) for matrix in self._matrices])
         self._sharded = [matrix for matrix in self._matrices if is_sharded(matrix.param)]
-        self._layouts: list[tuple[Tensor, int, torch.Size, tuple[int, ...]]] = []  # of the views of `flat`
+        self._layouts: list[tuple[Any, ...]] = []  # each view of `flat`, with its offset, shape and strides
         self._floor = torch.tensor(RMS_FLOOR, dtype=self.flat.dtype, device="cpu")  # faster to add than a float
 
     def _allocate(self, in_order: list[_Matrix]) -> None:
