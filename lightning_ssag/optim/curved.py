@@ -8,7 +8,7 @@ from lightning_ssag.optim.curvature.model import Curvature
 from lightning_ssag.optim.step.base import RMS_DECAY, StepSettings, parameters_of
 from lightning_ssag.optim.step.plan import ActiveParameters, Gradients, Kept, UpdatePlan
 from lightning_ssag.optim.step.stacks import Stacks
-from lightning_ssag.optim.table.memory import free_bytes
+from lightning_ssag.optim.table.memory import room_on
 from lightning_ssag.optim.table.rows import Slot
 from lightning_ssag.optim.whitened import WhitenedSSAG, without_autocast
 
@@ -83,7 +83,8 @@ class CurvedSSAG(WhitenedSSAG):
     def _check_room(self) -> None:
         params = list(self.table.rows)
         if params:
-            check_room(curvature_bytes(params, self.table.num_strata), free_bytes(params[0].device))
+            size = curvature_bytes(params, self.table.num_strata)
+            check_room(size, room_on(params[0].device, self.table.host_allowance))
 
     # The direction
 

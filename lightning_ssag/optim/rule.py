@@ -128,7 +128,7 @@ class TableOptimizer(DirectionOptimizer):
         """Write the row through `slot`, and return the direction, against which the weights will move.
 
         Args:
-            gradient: φ, the mean gradient of the batch. It must stay as it is.
+            gradient: φ, the mean gradient of the batch. It must stay as it is, unless `plan.writes_grad`.
             slot: The row G_j of the batch's stratum, and the sum Σ w_j G_j. Its `write` and `add` change both in
                 place. See `Slot` in `table/rows.py`.
             kept: The rule's own tensors, by the names in `kept_names`.

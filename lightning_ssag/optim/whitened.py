@@ -142,22 +142,22 @@ class WhitenedSSAG(DampedSSAG):
         """Turn U into V."""
         stacks.whiten()
 
-    def _precondition_reached(self, stacks: Stacks, direction: Vector, decay: Vector | None, is_sound: bool) -> None:
+    def _precondition_reached(self, stacks: Stacks, direction: Vector, decay: Vector | None, is_finite: bool) -> None:
         """Leave V − decay in `stacks.shares`, and 0 where the gradient is masked. `decay` is weight_decay·W.
 
-        Unless `direction` is known to be sound, that is all 0 for a gradient that was not finite.
+        Unless `direction` is known to be finite, that is all 0 for a gradient that was not finite.
         """
         shares = stacks.shares.copy_(direction)
         if decay is not None:
             shares.add_(decay)
         self._mask(shares, stacks.params)  # U
         stacks.gather()
-        if not is_sound:
+        if not is_finite:
             self.guard.zero_if_not_finite(stacks.flat)
         self._precondition(stacks)  # V
         if decay is not None:
             shares.add_(decay, alpha=-1)
-            if not is_sound:
+            if not is_finite:
                 self.guard.zero_if_not_finite(stacks.flat)
         self._mask(shares, stacks.params)
 
@@ -180,7 +180,7 @@ class WhitenedSSAG(DampedSSAG):
     def _follow(self, param: Vector, direction: Vector, kept: Kept, settings: StepSettings) -> None:
         for stacks, damped_direction in self._whitener.stacks_for(kept["param"], direction):
             decay = None if settings.weight_decay is None else stacks.weights() * settings.weight_decay
-            self._precondition_reached(stacks, damped_direction, decay, is_sound=True)
+            self._precondition_reached(stacks, damped_direction, decay, is_finite=True)
             if decay is not None:
                 stacks.shares.add_(decay)
             stacks.gather()  # V

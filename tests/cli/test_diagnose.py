@@ -95,9 +95,9 @@ def test_in_long_visits_it_sizes_what_the_curved_rule_keeps(cli, job, rank, monk
         optimizer.zero_grad()
         layer(torch.randn(4, 1024)).square().mean().backward()
         optimizer.step(stratum=stratum)
-    assert saved()["table_bytes"] == pytest.approx(
-        bytes_in(optimizer.state_dict()), rel=0.1
-    )  # which saves no scratch space
+    terms = optimizer.curvature.layers[0]._absent[1]
+    scratch = [*optimizer.curvature._noise.values(), terms.u, terms.v, terms.d, terms.e]
+    assert saved()["table_bytes"] == pytest.approx(bytes_in([optimizer.state_dict(), scratch]), rel=0.1)
 
     monkeypatch.setattr("lightning_ssag.jobs.diagnose.memory.free_bytes", lambda device: 400_000)
     assert "The rows fit, but" in cli("diagnose", *flags).out

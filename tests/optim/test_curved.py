@@ -172,14 +172,15 @@ def test_two_shrinkages_in_one_pass_are_the_two_in_turn(size, rank, other_rank):
 
 @pytest.mark.usefixtures("few_updates_curve")
 @pytest.mark.parametrize("layout", ["bucket", "channels_last"])
-def test_the_correction_works_wherever_a_gradient_lies_and_lets_go_of_it(layout):
+@pytest.mark.parametrize("shape", [(6, 4, 2, 2), (12, 8, 1, 1), (16, 1, 2, 3)])
+def test_the_correction_works_wherever_a_gradient_lies_and_lets_go_of_it(layout, shape):
     """DDP's gradients are views into a bucket, whose other parts must stay as they are."""
 
     def directions(layout):
         generator = torch.Generator().manual_seed(0)
-        weight = torch.ones(6, 4, 2, 2, **FLOAT64)
+        weight = torch.ones(shape, **FLOAT64)
         if layout == "channels_last":
-            weight = weight.contiguous(memory_format=torch.channels_last)
+            weight = weight.to(memory_format=torch.channels_last)
         gradients, found = StratifiedGradients([weight.requires_grad_()]), []
         for source in np.repeat([0, 1, 0], 6).tolist():
             bucket = torch.ones(106, **FLOAT64)
@@ -429,7 +430,7 @@ def test_curvature_that_would_not_fit_is_refused_and_the_run_can_go_on(monkeypat
     problem, unbroken = Noisy(), Noisy()
     optimizer = CurvedSSAG(problem.params, 0.01, 3)
     with monkeypatch.context() as patch, pytest.raises(MemoryError, match="Take whitened in place of curved"):
-        patch.setattr("lightning_ssag.optim.curved.free_bytes", lambda device: 1000)
+        patch.setattr("lightning_ssag.optim.table.memory.free_bytes", lambda device: 20_000)  # the rows take 12 kB
         problem.train(optimizer, VISITS)
     expected = unbroken.train(CurvedSSAG(unbroken.params, 0.01, 3), VISITS)
     assert torch.equal(problem.train(optimizer, VISITS, 31), expected)

@@ -205,7 +205,8 @@ class LayerStack:
     def numbers(self, num_sources: int) -> int:
         """Return about how many it keeps, with two of 16 bits counted as one."""
         factors = sum(side * (min(RANK, side) + 1) for side in (self.outputs, sum(self.widths)))
-        shared = 6 * factors  # two each for the visit's sketch, the preconditioner and the whitening
+        terms = min(num_sources - 1, MOST_TERMS)
+        shared = (6 + terms) * factors  # two each for the visit's sketch, the preconditioner and the whitening
         return self.count * (num_sources * (factors + self.sample_size) + shared)
 
     def state_dict(self) -> dict[str, Any]:
@@ -231,7 +232,7 @@ class LayerStack:
 
 
 def _stride(height: int, width: int) -> int:
-    """A sample must reach every column."""
+    """One that shared a factor with the width would meet the same few columns in every row."""
     least = min(max(1, height * width // SAMPLE), SPARSEST)
     return next(stride for stride in itertools.count(least) if math.gcd(stride, width) == 1)
 
@@ -249,7 +250,8 @@ def _terms(sources: list[Source], shares: list[float], fewest_in_a_term: int) ->
     """Return stacked B and A, such that Σ B·X·A is Σ w_j·s·H_j·X: exactly, where each source has a term.
 
     Sources that share a term get (Σ √c_j·B_j)·X·(Σ √c_j·A_j) for Σ c_j·B_j·X·A_j, which is at least as stiff in every
-    direction. The product of their means is nearer, but too soft where they differ, and the weights then overshoot.
+    direction, but for what the thin form cuts off. For k sources that are alike it is k times too stiff. The product of
+    their means is nearer, but too soft where they differ, and the weights then overshoot.
     """
     in_a_term = 1 if len(sources) <= MOST_TERMS else math.ceil(len(sources) / SHARED_TERMS)
     in_a_term = min(max(in_a_term, fewest_in_a_term), len(sources))

@@ -54,7 +54,10 @@ class Curvature:
         return 2 / (self.updates + 1)
 
     def slot(self, param: Tensor) -> Slot:
-        """In place of the table's: the visit's mean gradient, and Σ w_j·G_j(W) over the absent sources."""
+        """In place of the table's: the visit's mean gradient, and Σ w_j·G_j(W) over the absent sources.
+
+        That sum leaves the row out, so the slot's own `write` and `add` do not suit it.
+        """
         entry = self.table.entries[param]
         return Slot(local(entry["mean_gradient"]), local(entry["absent"]))
 

@@ -49,15 +49,18 @@ class SumOfProducts:
         self.d = inputs.diagonal
         self.v_transposed = self.v.mT
         self.u_transposed = self.u.mT
-        self.e_by_term = self.e.repeat_interleave(input_rank, dim=2)
-        self.d_by_term = self.d.repeat_interleave(output_rank, dim=1)
+        self.e_by_term = self.e.unsqueeze(3)
+        self.d_by_term = self.d.unsqueeze(2)
+        self.by_term = (terms, -1)
         self.same_term = _block_diagonal(terms, output_rank, input_rank, self.v.device, self.v.dtype)
 
     def __call__(self, x: Tensor) -> Tensor:
         xu = torch.bmm(x, self.u_transposed)
         vxu = torch.bmm(self.v, xu).mul_(self.same_term)
-        bxu = xu.mul_(self.e_by_term).baddbmm_(self.v_transposed, vxu)
-        vxd = torch.bmm(self.v, x).mul_(self.d_by_term)
+        xu.unflatten(2, self.by_term).mul_(self.e_by_term)
+        bxu = xu.baddbmm_(self.v_transposed, vxu)
+        vxd = torch.bmm(self.v, x)
+        vxd.unflatten(1, self.by_term).mul_(self.d_by_term)
         exd = torch.bmm(self.e, self.d).mul_(x)
         return exd.baddbmm_(self.v_transposed, vxd).baddbmm_(bxu, self.u)
 

@@ -190,7 +190,7 @@ class Stacks:
     def free_memory(self) -> None:
         """The views stay, since making them again would slow a small model. None may be used before `take_memory`."""
         if not self._layouts:
-            views = self.flat, self.shares, self._matrices[0].numbers, self._bands[0], self._stacks[0].matrices
+            views = self.shares, self.flat, self._matrices[0].numbers, self._bands[0], self._stacks[0].matrices
             self._layouts = [(view, view.storage_offset(), view.shape, view.stride()) for view in views]
         for view, *_ in self._layouts:
             view.set_()
@@ -199,7 +199,8 @@ class Stacks:
         """Lay a stack of one over `spare`, or over new memory if that will not do."""
         if not self._layouts:  # it still has its first
             return
-        if spare is None or spare.dtype != self.flat.dtype or self._sharded or not spare.is_contiguous():
+        *_, strides_of_shares = self._layouts[0]  # `is_contiguous` would overlook an axis of length 1
+        if spare is None or spare.dtype != self.flat.dtype or self._sharded or spare.stride() != strides_of_shares:
             spare = self.flat.new_empty(self._matrices[0].outputs * self._matrices[0].inputs)
         for view, offset, shape, strides in self._layouts:
             view.set_(spare.untyped_storage(), spare.storage_offset() + offset, shape, strides)

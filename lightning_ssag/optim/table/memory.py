@@ -126,7 +126,7 @@ def check_fit(table: Footprint, *, by_sample: bool = False, host_allowance: int 
     if table.num_strata == 1:  # sources are found as they come
         further = replace(table, num_strata=2).size - table.size
         statement += f" Each further source will add at least {format_bytes(further)}."
-    free = _room_on(table.device, host_allowance, held)
+    free = room_on(table.device, host_allowance, held)
     if free is None or table.size <= free:
         return statement
 
@@ -135,14 +135,14 @@ def check_fit(table: Footprint, *, by_sample: bool = False, host_allowance: int 
         shortage += " for each process"
     free_on_host = None
     if table.device.type not in ("cpu", "mps"):
-        free_on_host = _room_on(torch.device("cpu"), host_allowance)
+        free_on_host = room_on(torch.device("cpu"), host_allowance)
     options = _options(table, free, free_on_host, by_sample)
     if not options:
         raise MemoryError(f"{statement} {shortage}. No table fits: use method='sgd'.")
     raise MemoryError(f"{statement} {shortage}. Any of these would fit: {'; '.join(options)}.")
 
 
-def _room_on(device: torch.device, host_allowance: int | None, held: int = 0) -> int | None:
+def room_on(device: torch.device, host_allowance: int | None, held: int = 0) -> int | None:
     """Return the bytes that a table may take on `device`, or None where that cannot be known."""
     free = free_bytes(device)
     if free is None:
