@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from lightning_ssag._common.tensor_lists import at_least_float32
 from lightning_ssag.batch_norm.alternatives import batch_statistics_layers
 from lightning_ssag.core.optimizers import group_parameters
 from lightning_ssag.jobs.diagnose.short_run import ShortRun
@@ -48,12 +49,13 @@ def memory_for(run: ShortRun) -> Memory:
     device = torch.device(getattr(owner, "table_device", None) or home)
     group = group_parameters(model, getattr(owner, "table_params", None))[0]
     params = [param for param in group["params"] if param.requires_grad]
+    sum_itemsize = at_least_float32(params[0].dtype).itemsize
     rows = Footprint(
         num_strata=max(run.outcome.num_strata, 1),
         numbers=sum(param.numel() for param in params),
         dtype=getattr(owner, "table_dtype", None) or params[0].dtype,
         device=device,
-        sum_itemsize=max(params[0].dtype.itemsize, 4) if device.type == home.type else 0,  # it stays with the weights
+        sum_itemsize=sum_itemsize if device.type == home.type else 0,  # it stays with the weights
         shapes=tuple(param.shape for param in params if not param.is_complex()),
         rank=getattr(owner, "table_rank", None),
     )

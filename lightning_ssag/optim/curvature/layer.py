@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from lightning_ssag._common.shards import is_sharded, join, share_of
-from lightning_ssag._common.tensor_lists import positions_of, runs_in_lists
 from lightning_ssag.optim.curvature.thin import RANK, Sketch, SumOfProducts, Thin, finite, inverse_root, merged, stacked
 from lightning_ssag.optim.step.whitening import Shrinkage, matrix_shape
 
@@ -23,8 +22,6 @@ SKIPPING = 4  # it takes one of them in so many, and as many sources share a ter
 SPARSEST = 37  # the scale is fitted on one of a layer's entries in so many,
 SAMPLE = 4096  # or on more, to have at least this many. A thousand cost accuracy.
 _FEWEST_LESSONS = 4  # a visit with fewer leaves a source's factors as they were
-_STACK_IN_CACHE = 1 << 18  # numbers, on a CPU
-_STACK_ON_DEVICE = 1 << 24  # bounds the temporaries
 
 
 class Source(NamedTuple):
@@ -263,37 +260,6 @@ def _terms(sources: list[Source], shares: list[float], fewest_in_a_term: int) ->
     if in_a_term == 1:
         return outputs, inputs
     return merged(outputs, in_a_term), merged(inputs, in_a_term)
-
-
-def stacks_of(params: Sequence[Tensor]) -> list[LayerStack]:
-    """A parameter that is complex or empty gets no curvature."""
-    layers = _layers_of([param for param in params if param.numel() and not param.is_complex()])
-    kinds = [tuple((param.shape, param.device, param.dtype) for param in layer) for layer in layers]
-    stacks = []
-    for places in positions_of(kinds).values():
-        weight = layers[places[0]][0]
-        room = _STACK_ON_DEVICE if runs_in_lists([weight]) else _STACK_IN_CACHE
-        count = max(1, room // weight.numel())
-        for first in range(0, len(places), count):
-            members = [layers[place] for place in places[first : first + count]]
-            stacks.append(LayerStack(list(zip(*members, strict=True))))
-    return stacks
-
-
-def _layers_of(params: Sequence[Tensor]) -> list[list[Tensor]]:
-    """A vector that follows a weight tensor, and has a number for each of its outputs, is taken for its bias."""
-    layers: list[list[Tensor]] = []
-    for param in params:
-        if layers and len(layers[-1]) == 1 and _is_bias_of(layers[-1][0], param):
-            layers[-1].append(param)
-        else:
-            layers.append([param])
-    return layers
-
-
-def _is_bias_of(weight: Tensor, param: Tensor) -> bool:
-    is_alike = weight.device == param.device and weight.dtype == param.dtype
-    return is_alike and weight.dim() > 1 and param.shape == weight.shape[:1]
 
 
 def _whole(share: Tensor, param: Tensor) -> Tensor:

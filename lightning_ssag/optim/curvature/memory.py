@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lightning_ssag._common.shards import local
 from lightning_ssag._common.tensor_lists import at_least_float32
-from lightning_ssag.optim.curvature.layer import stacks_of
+from lightning_ssag.optim.curvature.grouping import stacks_of
 from lightning_ssag.optim.curvature.model import SAVED
 from lightning_ssag.optim.table.memory import format_bytes
 

@@ -15,7 +15,8 @@ from torch import Tensor
 from lightning_ssag._common.batches import map_parts
 from lightning_ssag._common.shards import local
 from lightning_ssag._common.tensor_lists import at_least_float32, move_toward, vectors
-from lightning_ssag.optim.curvature.layer import LayerStack, stacks_of
+from lightning_ssag.optim.curvature.grouping import stacks_of
+from lightning_ssag.optim.curvature.layer import LayerStack
 from lightning_ssag.optim.curvature.preconditioner import Preconditioner
 from lightning_ssag.optim.curvature.scale import Scale, total_of
 from lightning_ssag.optim.curvature.thin import finite
@@ -93,7 +94,7 @@ class Curvature:
             move_toward(mean, weights, self.blend)
         moves = self.updates - 1
         self._start_from_rows(stratum, newcomers if moves else everything)
-        if moves:
+        if moves and moves % PERIOD == 0:
             self._ask_the_absent(stratum, [each for each in everything if moves % (PERIOD * self._one_in(each)) == 0])
 
     def _take_in(self, params: list[Tensor]) -> list[Tensor]:

@@ -227,7 +227,7 @@ class GradientTable:
     def _footprint(self, params: Sequence[Tensor], num_strata: int) -> Footprint:
         device, dtype = self.placement(params[0])
         numbers = sum(local(param).numel() for param in params)
-        sum_itemsize = 0 if self.offloads(params[0]) else max(4, params[0].dtype.itemsize)
+        sum_itemsize = 0 if self.offloads(params[0]) else at_least_float32(params[0].dtype).itemsize
         shapes = tuple(param.shape for param in params if not is_sharded(param) and not param.is_complex())
         return Footprint(num_strata, numbers, dtype, device, sum_itemsize, shapes, self.rank, self.is_blended)
 
